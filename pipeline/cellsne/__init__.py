@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from cellsne.estimators.parametric import ParametricTSNE
     from cellsne.estimators.tsne import TSNE
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "TSNE",
     "CellsneWarning",

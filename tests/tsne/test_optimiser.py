@@ -64,6 +64,17 @@ def test_a_stopped_run_resumes_to_the_same_bits(options):
         np.testing.assert_array_equal(resumed.block[name], whole.block[name])
 
 
+def test_a_large_run_resumes_to_the_same_bits_amid_held_forces_and_kept_trees():
+    x, settings = blobs(20_000, clusters=12)[0], MapSettings(n_iter=330, early_iter=120)
+    whole, runner = fit_map(x, settings, threads=2), Interrupted(stops={83, 101, 119, 291, 318})
+    while runner.stops:
+        with pytest.raises(Stop):
+            fit_map(x, settings, runner=runner)
+    np.testing.assert_array_equal(fit_map(x, settings, runner=runner).positions, whole.positions)
+    np.testing.assert_array_equal(runner.saved[101]["push"], runner.saved[100]["push"])
+    assert not np.array_equal(runner.saved[318]["anchor"], runner.saved[318]["positions"])
+
+
 @pytest.mark.quick
 def test_any_number_of_threads_gives_the_same_map():
     x = blobs(6000)[0]

@@ -3,6 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cellsne.kernels.memory import column
+from cellsne.tsne.barnes_hut import BarnesHut
+from cellsne.tsne.crew import Crew
 from tests.tsne.support import blobs, brute_repulsion, relative_error, tree_repulsion
 
 
@@ -66,3 +69,19 @@ def test_any_number_of_threads_gives_the_same_bits():
         other_force, other_z = tree_repulsion(y, 0.5, threads=threads)
         assert z == other_z
         np.testing.assert_array_equal(force, other_force)
+
+
+@pytest.mark.parametrize(("jitter", "is_kept"), [(0.02, True), (3, False)])
+def test_a_moved_map_keeps_its_tree_only_while_that_fits_and_gets_the_right_forces(jitter, is_kept):
+    before = 3 * blobs(3000, 2, clusters=12)[0]
+    y = (1.02 * before + np.random.default_rng(0).normal(1, jitter, before.shape)).astype("f")
+    positions, force = column(len(y), 2), column(len(y), 2)
+    with Crew(1) as crew:
+        repel = BarnesHut(*y.shape, 0.5, None, crew)
+        for each in (before, y):
+            positions["value"][: len(y)] = each
+            scale, _ = repel(positions, force)
+    np.testing.assert_array_equal(repel.anchor["value"][: len(y)], before if is_kept else y)
+    true_force, true_z = brute_repulsion(y)
+    assert relative_error(force["value"][: len(y)], true_force) < 0.02
+    assert 1 / scale == pytest.approx(true_z, rel=3e-3)

@@ -101,10 +101,16 @@ def _binary_exponent(_: Any, positive: Scalar) -> Scalar:
 
 
 @part
+def nearest_whole(x: Scalar) -> Scalar:
+    """In sixteen lanes, for |x| under 2²²."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
+@part
 def exp(x: Scalar) -> Scalar:
     """eˣ in sixteen lanes, to 3e-7 for x under 88. Zero below -60, so no denormal follows."""
     bounded = if_less(x, -60.0, -60.0, x)
-    whole = (bounded * _LOG2_E + _ROUNDER) - _ROUNDER
+    whole = nearest_whole(bounded * _LOG2_E)
     r = (bounded - whole * _LN2_HIGH) - whole * _LN2_LOW
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
     return if_less(x, -60.0, 0.0, series * _power_of_two(whole))

@@ -12,7 +12,7 @@ from cellsne.kernels._jit import part
 from cellsne.kernels.algebra import add_diagonal, dot, outer, trace
 from cellsne.kernels.lanes import LANES, Matrix, Scalar, Vector, spread, total, zero_like
 from cellsne.kernels.memory import Column, column, gather, read, write
-from cellsne.kernels.tail import Dof, derivatives
+from cellsne.kernels.tail import Dof, derivatives, similarity, softened
 from cellsne.kernels.tree import Tree
 
 
@@ -48,12 +48,14 @@ def clear(field: Expansions, slot: int) -> None:
 
 @part
 def node_field(offset: Vector, mass: Scalar, moment: Matrix, dof: Dof) -> tuple[Scalar, Vector]:
-    """φ and ∇φ of a node, at an offset from its centre."""
-    w, first, second, third = derivatives(dot(offset, offset), dof)
-    skew = dot(moment, offset)
-    around, along = 0.5 * trace(moment), 0.5 * dot(skew, offset)
-    value = mass * w + around * first + along * second
-    return value, (mass * first + around * second + along * third) * offset + second * skew
+    """φ and the repulsion, -∇φ/2, of a node, at an offset from its centre."""
+    inverse = 1 / softened(dot(offset, offset), dof)
+    once, twice = softened(np.float32(1), dof), softened(np.float32(2), dof)
+    skew = (np.float32(2) * once * inverse) * dot(moment, offset)
+    around, along = trace(moment) * inverse, dot(skew, offset) * inverse
+    w = similarity(inverse, dof)
+    push = (mass - once * around + twice * along) * offset - skew
+    return w * (mass - around + along), w * inverse * push
 
 
 @part
@@ -61,16 +63,16 @@ def absorb(
     field: Expansions, slot: int, centre: Vector, tree: Tree, far: np.ndarray, count: int, dof: Dof
 ) -> None:
     """Adds the nodes `far[:count]`, sixteen at a time. The list is padded with an empty node."""
-    slope = tilt = zero_like(spread(centre))
-    value = isotropic = dot(slope, slope)
-    curvature = outer(slope, slope)
-    cubic = outer(curvature, slope)
+    push = tilt = zero_like(spread(centre))
+    value = isotropic = dot(push, push)
+    curvature = outer(push, push)
+    cubic = outer(curvature, push)
     for k in range(0, count, LANES):
         offset = centre - gather(tree.centre, far, k)
         mass = gather(tree.mass, far, k)
-        own_value, own_slope = node_field(offset, mass, gather(tree.moment, far, k), dof)
+        own_value, own_push = node_field(offset, mass, gather(tree.moment, far, k), dof)
         value += own_value
-        slope += own_slope
+        push += own_push
         _, first, second, third = derivatives(dot(offset, offset), dof)
         square = outer(offset, offset)
         isotropic += mass * first
@@ -79,7 +81,7 @@ def absorb(
         cubic += outer(square, mass * third * offset)
     curvature = add_diagonal(curvature, isotropic)
     field.value[slot] += total(value)
-    write(field.slope, slot, read(field.slope, slot) + total(slope))
+    write(field.slope, slot, read(field.slope, slot) - 2 * total(push))
     write(field.curvature, slot, read(field.curvature, slot) + total(curvature))
     write(field.cubic, slot, read(field.cubic, slot) + total(cubic))
     write(field.tilt, slot, read(field.tilt, slot) + total(tilt))

@@ -30,7 +30,7 @@ def _item_shape(array: Any) -> tuple[int, ...]:
     return () if item is None else item.shape
 
 
-def _access(result: Any, array: Any, rest: tuple, emit: Callable[..., Any]) -> tuple:
+def access(result: Any, array: Any, rest: tuple, emit: Callable[..., Any]) -> tuple:
     """An intrinsic's signature and code, from `emit(context, builder, at, *other arguments)`.
 
     `at(index, kind)` points to the column's item at `index`, as a value of that LLVM type.
@@ -73,7 +73,7 @@ def read(_: Any, array: Any, index: Any) -> Value:
         items = [builder.load(builder.gep(first, [INT(k)])) for k in range(math.prod(shape))]
         return pack(builder, tensor(shape, 1), items)
 
-    return _access(tensor(shape, 1), array, (types.intp,), emit)
+    return access(tensor(shape, 1), array, (types.intp,), emit)
 
 
 @intrinsic
@@ -82,7 +82,7 @@ def write(_: Any, array: Any, index: Any, value: Value) -> Any:
         for k, component in enumerate(unpack(context, builder, value, x, 1)):
             builder.store(component, builder.gep(at(i, FLOAT), [INT(k)]))
 
-    return _access(types.void, array, (types.intp, value), emit)
+    return access(types.void, array, (types.intp, value), emit)
 
 
 @intrinsic
@@ -90,7 +90,7 @@ def coordinate(_: Any, array: Any, index: Any, axis: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, k: ir.Value) -> ir.Value:
         return builder.load(builder.gep(at(i, FLOAT), [k]))
 
-    return _access(types.float32, array, (types.intp, types.intp), emit)
+    return access(types.float32, array, (types.intp, types.intp), emit)
 
 
 @intrinsic
@@ -107,7 +107,7 @@ def read_lanes(_: Any, array: Any, index: Any) -> Value:
             items = builder.load(at(i, register(LANES * math.prod(shape))), align=4)
         return _separate(builder, shape, items)
 
-    return _access(tensor(shape, LANES), array, (types.intp,), emit)
+    return access(tensor(shape, LANES), array, (types.intp,), emit)
 
 
 @intrinsic
@@ -118,7 +118,7 @@ def write_lanes(_: Any, array: Any, index: Any, value: Value) -> Any:
         interleaved = pick(builder, _concatenate(builder, components), order)
         builder.store(interleaved, at(i, interleaved.type), align=4)
 
-    return _access(types.void, array, (types.intp, value), emit)
+    return access(types.void, array, (types.intp, value), emit)
 
 
 @intrinsic
@@ -132,10 +132,10 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         # For reading, into every level of the data cache.
         builder.call(function, [address, INT(0), INT(3), INT(1)])
 
-    return _access(types.void, array, (types.intp,), emit)
+    return access(types.void, array, (types.intp,), emit)
 
 
-def _places(context: Any, builder: ir.IRBuilder, kind: Any, indices: Any, start: Any) -> list:
+def places(context: Any, builder: ir.IRBuilder, kind: Any, indices: Any, start: Any) -> list:
     first = builder.gep(context.make_array(kind)(context, builder, indices).data, [start])
     loaded = (builder.load(builder.gep(first, [INT(lane)])) for lane in range(LANES))
     return [builder.zext(place, _OFFSET) for place in loaded]
@@ -149,17 +149,17 @@ def gather(_: Any, array: Any, indices: Any, start: Any) -> Value:
     span = 1 << (math.prod(shape) - 1).bit_length()
 
     def emit(context: Any, builder: ir.IRBuilder, at: Any, held: ir.Value, i: ir.Value) -> ir.Value:
-        places = _places(context, builder, indices, held, i)
+        where = places(context, builder, indices, held, i)
         if span > 2:
-            items = [builder.load(at(place, register(span)), align=4) for place in places]
+            items = [builder.load(at(place, register(span)), align=4) for place in where]
             return _separate(builder, shape, _concatenate(builder, items))
         word = ir.DoubleType() if span == 2 else FLOAT
         words = register(LANES, word)(ir.Undefined)
-        for lane, place in enumerate(places):
+        for lane, place in enumerate(where):
             words = builder.insert_element(words, builder.load(at(place, word), align=4), INT(lane))
         return _separate(builder, shape, builder.bitcast(words, register(span * LANES)))
 
-    return _access(tensor(shape, LANES), array, (indices, types.intp), emit)
+    return access(tensor(shape, LANES), array, (indices, types.intp), emit)
 
 
 @intrinsic
@@ -168,9 +168,9 @@ def scatter(_: Any, array: Any, indices: Any, start: Any, value: Value) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, at: Any, held: Any, i: Any, x: Any) -> None:
         components = unpack(context, builder, value, x, LANES)
-        for lane, place in enumerate(_places(context, builder, indices, held, i)):
+        for lane, place in enumerate(places(context, builder, indices, held, i)):
             for k, component in enumerate(components):
                 item = builder.extract_element(component, INT(lane))
                 builder.store(item, builder.gep(at(place, FLOAT), [INT(k)]))
 
-    return _access(types.void, array, (indices, types.intp, value), emit)
+    return access(types.void, array, (indices, types.intp, value), emit)

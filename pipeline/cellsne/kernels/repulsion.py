@@ -1,9 +1,9 @@
 """Repulsion by a dual tree walk: nodes act on nodes, and only close leaves on points.
 
 Each target node sorts the sources that its parent left open. Those far enough join its expansion,
-those larger than itself are opened, and the rest are left to its children. A leaf takes what is
-left for sixteen of its points at a time: as a whole node if that is far from each of them, and
-otherwise point by point.
+those larger than itself are opened, and the rest are left to its children. A last target takes
+what is left for sixteen of its points at a time: as a whole node if that is far from each of them,
+and otherwise point by point.
 """
 
 from typing import Any, NamedTuple
@@ -13,13 +13,23 @@ import numpy as np
 from cellsne.kernels._jit import lean_kernel, part
 from cellsne.kernels.algebra import dot
 from cellsne.kernels.expansion import Expansions, absorb, clear, evaluate, node_field, shift
-from cellsne.kernels.lanes import LANES, first_lanes, less_bits, total, zero_like
-from cellsne.kernels.memory import Column, column, read, read_lanes, write, write_lanes
+from cellsne.kernels.lanes import LANES, first_lanes, if_less, largest, less_bits, total, zero_like
+from cellsne.kernels.lists import (
+    append,
+    first_bits,
+    look_up,
+    nonzero_bits,
+    read_indices,
+    successors,
+)
+from cellsne.kernels.memory import Column, column, gather, read, read_lanes, write, write_lanes
 from cellsne.kernels.tail import Dof, similarity, smoothness, softened
 from cellsne.kernels.team import DONE, Job, first_task, next_task
 from cellsne.kernels.tree import LEAF, Tree
 
 STACK_DEPTH = 64
+# A target this small is not split: its children's lists would cost more than they save.
+_TARGET_SIZE = 48
 
 
 class Walk(NamedTuple):
@@ -43,37 +53,60 @@ def new_walk(nodes: int, dims: int) -> Walk:
 @part
 def _sort_sources(
     tree: Tree, walk: Walk, slot: int, is_last: bool, theta: np.float32, dof: Dof
-) -> tuple[np.int64, np.int64]:
-    """Lists the far sources, and appends those left open. Returns the ends of both lists.
-
-    The three outcomes are unpredictable, so each source is written to every list and only the
-    right one advances.
-    """
-    target = walk.target[slot]
+) -> tuple[int, int]:
+    """Lists the far sources, and appends those left open. Returns the ends of both lists."""
+    target, left_open = walk.target[slot], walk.open_stop[slot]
     centre, radius = read(tree.centre, target), tree.radius[target]
-    queued = far = seen = np.uint64(0)
-    left_open = np.uint64(walk.open_stop[slot])
-    for k in range(np.uint64(walk.open_start[slot]), left_open):
-        walk.queue[queued] = walk.open[k]
-        queued += np.uint64(1)
+    queued = far = seen = 0
+    for k in range(walk.open_start[slot], left_open, LANES):
+        queued = append(walk.queue, queued, read_indices(walk.open, k), first_bits(left_open - k))
     while seen < queued:
-        source = walk.queue[seen]
-        seen += np.uint64(1)
-        offset, size = centre - read(tree.centre, source), tree.radius[source]
+        sources, child = read_indices(walk.queue, seen), look_up(tree.child, walk.queue, seen)
+        offset = centre - gather(tree.centre, walk.queue, seen)
+        size = gather(tree.radius, walk.queue, seen)
+        used = first_bits(queued - seen)
+        seen = min(seen + LANES, queued)
         room = theta * theta * smoothness(dot(offset, offset), dof)
-        is_far = (size + radius) ** 2 < room
+        is_far = less_bits((size + radius) * (size + radius), room) & used
         # A last target need not open a source that is far from each of its points.
-        is_large = (size + theta * radius) ** 2 >= room if is_last else size > radius
-        child = tree.child[source]
-        opens = (not is_far) & (child != LEAF) & is_large
-        walk.far[far] = walk.open[left_open] = source
-        walk.queue[queued], walk.queue[queued + np.uint64(1)] = child, child + 1
-        far += np.uint64(is_far)
-        queued += np.uint64(2 * opens)
-        left_open += np.uint64(not (is_far | opens))
+        reach = size + theta * radius
+        is_large = ~less_bits(reach * reach, room) if is_last else less_bits(radius, size)
+        opens = used & ~is_far & is_large & nonzero_bits(child)
+        far = append(walk.far, far, sources, is_far)
+        left_open = append(walk.open, left_open, sources, used & ~(is_far | opens))
+        queued = append(walk.queue, queued, child, opens)
+        queued = append(walk.queue, queued, successors(child), opens)
     for k in range(LANES):
-        walk.far[far + np.uint64(k)] = len(tree.child) - 1
-    return np.int64(far), np.int64(left_open)
+        walk.far[far + k] = len(tree.child) - 1
+    return far, left_open
+
+
+@part
+def _sort_near(
+    tree: Tree,
+    walk: Walk,
+    first: int,
+    count: int,
+    near: tuple[int, int],
+    theta: np.float32,
+    dof: Dof,
+) -> tuple[int, int]:
+    """Of a range of `open`, lists in `far` those far from the box around up to sixteen points.
+
+    The others go to `queue`. Returns the lengths of both lists.
+    """
+    member = read(tree.point, first)
+    own = first_lanes(read_lanes(tree.point, first) - member, count)
+    low, high = -1 * largest(-1 * own), largest(own)
+    far = close = 0
+    for k in range(near[0], near[1], LANES):
+        centre, size = gather(tree.centre, walk.open, k) - member, gather(tree.radius, walk.open, k)
+        offset = centre - if_less(centre, low, low, if_less(high, centre, high, centre))
+        is_far = less_bits(size * size, theta * theta * smoothness(dot(offset, offset), dof))
+        sources, used = read_indices(walk.open, k), first_bits(near[1] - k)
+        far = append(walk.far, far, sources, used & is_far)
+        close = append(walk.queue, close, sources, used & ~is_far)
+    return far, close
 
 
 @part
@@ -88,23 +121,22 @@ def _push_points(
     force: Column,
 ) -> float:
     """Writes the repulsion on a target's points, and returns their share of Z."""
-    target = walk.target[slot]
+    target, listed = walk.target[slot], (walk.open_stop[slot], near_stop)
     stop: Any = np.int64(tree.stop[target])
     share = 0.0
     for first in range(np.int64(tree.start[target]), stop, LANES):
         points = read_lanes(tree.point, first)
-        used = (1 << min(LANES, stop - first)) - 1
         push = zero_like(points)
         near = dot(push, push)
-        for k in range(walk.open_stop[slot], near_stop):
-            source = walk.open[k]
-            offset, size = points - read(tree.centre, source), tree.radius[source]
-            room = theta * theta * smoothness(dot(offset, offset), dof)
-            if (less_bits(size * size, room) & used) == used:
-                value, slope = node_field(offset, tree.mass[source], read(tree.moment, source), dof)
-                near += value
-                push -= 0.5 * slope
-                continue
+        whole, close = _sort_near(tree, walk, first, stop - first, listed, theta, dof)
+        for k in range(np.uint64(whole)):
+            source = walk.far[k]
+            offset = points - read(tree.centre, source)
+            w, shove = node_field(offset, tree.mass[source], read(tree.moment, source), dof)
+            near += w
+            push += shove
+        for k in range(np.uint64(close)):
+            source = walk.queue[k]
             for j in range(np.int64(tree.start[source]), np.int64(tree.stop[source])):
                 offset = points - read(tree.point, j)
                 inverse = 1 / softened(dot(offset, offset), dof)
@@ -146,8 +178,9 @@ def repel(
         while slot >= 0:
             target, listed = walk.target[slot], walk.open_stop[slot]
             centre, child = read(tree.centre, target), np.int64(tree.child[target])
-            # A target with no room for its children's lists counts as a leaf: slower, not wrong.
-            is_last = child == LEAF or slot + 1 == STACK_DEPTH or listed > len(tree.child)
+            # A target with no room for its children's lists is the last: slower, not wrong.
+            is_full = slot + 1 == STACK_DEPTH or listed > len(tree.child)
+            is_last = child == LEAF or tree.mass[target] <= _TARGET_SIZE or is_full
             far, left_open = _sort_sources(tree, walk, slot, is_last, theta, dof)
             absorb(field, slot, centre, tree, walk.far, far, dof)
             if is_last:

@@ -6,7 +6,7 @@ tree of a small sample cuts the map into regions of similar population, however 
 clusters; the points are sorted by region, and each region grows its own tree.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ LEAF = 0  # as `child`: node 0 is nobody's child
 # One node is set aside for this many points. A tree that runs out keeps larger leaves.
 _POINTS_PER_NODE = 4
 _ROUTED_TOGETHER = 64
+# Where leaves can fill the lanes, nodes up to this size are cut at a multiple of sixteen points.
+_ROUNDED_UP_TO = 256
 ROUTE, COUNT_UP, SORT, GROW = range(4)
 
 
@@ -75,7 +77,8 @@ def _summarise(tree: Tree, node: int) -> None:
     """Mass, centre, radius and second moment, straight from the node's points."""
     start, stop = np.int64(tree.start[node]), np.int64(tree.stop[node])
     # Offsets from a member keep their precision far from the origin, and are 0 for ties.
-    member = read(tree.point, start)
+    # An empty region has none, and the point at its start belongs to another task.
+    member = read(tree.point, start if start < stop else len(tree.origin))
     offsets = zero_like(read_lanes(tree.point, start))
     moment, reach = outer(offsets, offsets), dot(offsets, offsets)
     for i in range(start, stop, LANES):
@@ -93,20 +96,49 @@ def _summarise(tree: Tree, node: int) -> None:
 
 
 @part
+def _swap(tree: Tree, i: np.uint64, j: np.uint64) -> None:
+    point, origin = read(tree.point, i), tree.origin[i]
+    write(tree.point, i, read(tree.point, j))
+    tree.origin[i] = tree.origin[j]
+    write(tree.point, j, point)
+    tree.origin[j] = origin
+
+
+@part
 def _partition(tree: Tree, node: int) -> np.int64:
     """Moves the points under the node's cut to the front, without a branch; returns their end."""
     axis = widest_axis(read(tree.moment, node))
     cut = coordinate(tree.centre, node, axis)
     middle = np.uint64(tree.start[node])
     for i in range(middle, np.uint64(tree.stop[node])):
-        point, origin = read(tree.point, i), tree.origin[i]
         under = coordinate(tree.point, i, axis) < cut
-        write(tree.point, i, read(tree.point, middle))
-        tree.origin[i] = tree.origin[middle]
-        write(tree.point, middle, point)
-        tree.origin[middle] = origin
+        _swap(tree, i, middle)
         middle += np.uint64(under)
     return np.int64(middle)
+
+
+@part
+def _round_cut(tree: Tree, node: int, middle: int) -> int:
+    """Moves the cut, point by point, to leave a multiple of sixteen before it.
+
+    It crosses no wide gap, since a leaf with points on both sides of one is far from nothing.
+    """
+    start, stop = np.int64(tree.start[node]), np.int64(tree.stop[node])
+    axis = widest_axis(read(tree.moment, node))
+    cut = coordinate(tree.centre, node, axis)
+    whole: Any = min(max((middle - start + LANES // 2) // LANES, 1), (stop - start - 1) // LANES)
+    while middle != start + whole * LANES:
+        rises = middle < start + whole * LANES
+        first, last = (middle, stop) if rises else (start, middle)
+        closest, least = first, np.float32(np.inf)
+        for i in range(first, last):
+            gap = abs(coordinate(tree.point, i, axis) - cut)
+            closest, least = (i if gap < least else closest), min(gap, least)
+        if not least < 0.5 * tree.radius[node]:
+            break
+        _swap(tree, np.uint64(closest), np.uint64(middle if rises else middle - 1))
+        middle += 1 if rises else -1
+    return middle
 
 
 @lean_kernel
@@ -118,6 +150,8 @@ def grow(tree: Tree, root: int, free: int, limit: int, leaf_size: int, leaf_radi
         tree.child[node] = LEAF
         if tree.mass[node] > leaf_size and tree.radius[node] > leaf_radius and free + 2 <= limit:
             middle = _partition(tree, node)
+            if leaf_size >= LANES and tree.mass[node] <= _ROUNDED_UP_TO:
+                middle = _round_cut(tree, node, middle)
             if tree.start[node] < middle < tree.stop[node]:
                 tree.child[node] = free
                 tree.start[free], tree.stop[free] = tree.start[node], middle
@@ -218,3 +252,30 @@ def build(
             limit = count + tree.stop[task] // _POINTS_PER_NODE
             grow(tree, task, free, limit, leaf_size, leaf_radius)
         phase, task = next_task(job)
+
+
+@lean_kernel
+def refit(
+    job: Job, positions: Column, tree: Tree, grown: np.ndarray, fine: float, swelling: np.ndarray
+) -> None:
+    """Follows the points to where they are now. The job has a task for each root.
+
+    Each node keeps its points, and is measured again: an outdated shape costs time, not accuracy.
+    `swelling` estimates that time, as each root's extra pairs to sum, given the radii that the
+    nodes had when `grown`. Radii under `fine` are all alike.
+    """
+    phase, root = first_task(job)
+    while phase != DONE:
+        for i in range(np.uint64(tree.start[root]), np.uint64(tree.stop[root])):
+            write(tree.point, i, read(positions, tree.origin[i]))
+        node, extra = root, 0.0
+        waiting = end = len(swelling) + tree.start[root] // _POINTS_PER_NODE
+        while node < end:
+            _summarise(tree, node)
+            is_leaf = tree.child[node] == LEAF
+            widened = max(tree.radius[node], fine) / max(grown[node], fine)
+            extra += is_leaf * tree.mass[node] ** 2 * (widened**2 - 1)
+            end += 2 * (not is_leaf)
+            node, waiting = waiting, waiting + 1
+        swelling[root] = extra
+        phase, root = next_task(job)

@@ -26,7 +26,7 @@ def _summary(result: Embedding) -> Iterator[str]:
 
 STAGE = Stage(
     name="embed",
-    version=1,
+    version=2,
     result=Embedding,
     compute=_compute,
     sources=given_start.sources,

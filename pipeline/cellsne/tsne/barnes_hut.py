@@ -5,17 +5,23 @@ import math
 import numpy as np
 
 from cellsne.kernels import expansion, repulsion, tree
-from cellsne.kernels.memory import Column
+from cellsne.kernels.memory import Column, column
 from cellsne.kernels.tail import Dof
 from cellsne.tsne.crew import Crew
 
-_LEAF_SIZE = {2: 32, 3: 48}
+_LEAF_SIZE = {2: 16, 3: 48}
 # Regions hold about 8 sampled points each: 500 cells or more, and at most about 750 regions.
 _SAMPLE_STRIDE, _SAMPLE_SIZE, _SAMPLE_LEAF_SIZE = 64, 6000, 12
+# The tree is grown again once its leaves have swollen by this many pairs for each point.
+_SWELLING = 8.0
 
 
 class BarnesHut:
-    """Owns the buffers for maps of one size. The result does not depend on the crew."""
+    """Owns the buffers for maps of one size, and keeps the tree's shape while that still fits.
+
+    The result depends on the map and on `anchor`, the map that the tree was grown on; never on
+    the crew.
+    """
 
     def __init__(self, cells: int, dims: int, theta: float, dof: Dof, crew: Crew) -> None:
         self._theta, self._dof, self._crew = np.float32(theta), dof, crew
@@ -36,14 +42,16 @@ class BarnesHut:
         )
         nodes = tree.nodes_needed(cells, sampled)
         self._tree = tree.new_tree(cells, dims, nodes)
+        self.anchor = column(cells, dims)
+        self._grown, self._roots = np.zeros(nodes, np.float32), 0
         self._scratch = [
             (repulsion.new_walk(nodes, dims), expansion.new_expansions(repulsion.STACK_DEPTH, dims))
             for _ in range(crew.threads)
         ]
 
-    def __call__(self, positions: Column, force: Column) -> tuple[float, float]:
-        """Writes the repulsion to `force`; returns the factor that normalises it, and log Z."""
-        roots = tree.draw_regions(
+    def grow(self, positions: Column) -> None:
+        """Decides which points share each node."""
+        self._roots = roots = tree.draw_regions(
             positions, self._stride, self._sample, _SAMPLE_LEAF_SIZE, self._regions
         )
         self._crew.run(
@@ -51,10 +59,26 @@ class BarnesHut:
             (self._chunks, 1, self._chunks, roots),
             *(positions, self._regions, roots, self._tree, self._leaf_size, self._leaf_radius),
         )
-        shares = np.zeros(roots)
+        self.anchor["value"], self._grown[:] = positions["value"], self._tree.radius
+
+    def _refit(self, positions: Column) -> bool:
+        """Measures the nodes on this map, and says whether their shape still fits it."""
+        swelling, fine = np.zeros(self._roots), 2 * self._leaf_radius + 1e-6
+        self._crew.run(
+            tree.refit, (self._roots,), positions, self._tree, self._grown, fine, swelling
+        )
+        return swelling.sum() < _SWELLING * len(self._tree.origin)
+
+    def __call__(self, positions: Column, force: Column) -> tuple[float, float]:
+        """Writes the repulsion to `force`; returns the factor that normalises it, and log Z."""
+        if not (self._roots and self._refit(positions)):
+            self.grow(positions)
+            # Growing sums in another order, and a resumed run must get the same bits.
+            self._refit(positions)
+        shares = np.zeros(self._roots)
         self._crew.run(
             repulsion.repel,
-            (roots,),
+            (self._roots,),
             *(self._tree, self._theta, self._dof, force, shares),
             scratch=self._scratch,
         )

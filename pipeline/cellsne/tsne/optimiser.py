@@ -29,6 +29,8 @@ _SMALLEST_SPREAD, _RESTORED_SPREAD = 1e-7, 1e-4
 _PARTING_NOISE = 1e-5
 # A gain rises by the first while its coordinate keeps its course; else it is scaled, plus a floor.
 _GAIN_RULE, _NO_GAINS = (0.2, 0.8, 0.01), (0, 1, 0)
+# Short of this step and this spread the repulsion drives the map's growth, and changes fast.
+_FORMED_STEP, _FORMED_SPREAD = 50, 1
 _FOR_EACH_CELL = "positions", "velocity", "gain", "gradient"
 
 
@@ -43,6 +45,8 @@ class Method:
     # In each phase, edges under this weight, in units of 1 / cells, are thinned by sampling.
     early_floor: float = 0
     floor: float = 0
+    # In the early phase, once the map has formed, one repulsion serves for this many steps.
+    early_hold: int = 1
     seed: int = 0
     # Added to every reported cost.
     cost_offset: float = 0
@@ -180,10 +184,24 @@ class Optimiser:
         if not self._terms:
             summed = motion.position_sum["value"].sum(axis=0, dtype=float)
             self._drift["value"][0] = summed / self.cells
-        self.step, self._normaliser = step + 1, None
+        self.step = step + 1
+        if not self._holds_repulsion():
+            self._normaliser = None
+
+    def _spread(self) -> float:
+        return math.sqrt(math.fsum(self._motion.position_square) / self.cells)
+
+    def _holds_repulsion(self) -> bool:
+        """Whether the next step reuses the last one's. Never with terms, which are added to it."""
+        return (
+            _FORMED_STEP < self.step < self.schedule.early_steps
+            and self.step % self._method.early_hold != 0
+            and not self._terms
+            and self._spread() > _FORMED_SPREAD
+        )
 
     def _at_event(self) -> None:
-        spread = math.sqrt(math.fsum(self._motion.position_square) / self.cells)
+        spread = self._spread()
         if not spread < 1e15:
             raise InputError(
                 f"The map flew apart by step {self.step}.",
@@ -212,12 +230,17 @@ class Optimiser:
 
     def _columns(self) -> dict[str, np.ndarray]:
         held = {name: getattr(self._motion, name) for name in ("positions", "velocity", "gain")}
+        held["push"] = self._push
+        if isinstance(self._repel, BarnesHut):
+            held["anchor"] = self._repel.anchor
         return {name: self._view(values) for name, values in held.items()} | {
             "drift": self._drift["value"][0]
         }
 
     def state(self) -> dict[str, np.ndarray]:
+        normaliser = np.array(self._repulsion())
         return {name: values.copy() for name, values in self._columns().items()} | {
+            "normaliser": normaliser,
             "steps": np.array([self.step, self.schedule.early_steps, self.schedule.steps]),
             "history": np.array(self.history, float).reshape(-1, len(Record._fields)),
         }
@@ -225,7 +248,9 @@ class Optimiser:
     def restore(self, state: Arrays) -> None:
         for name, values in self._columns().items():
             values[:] = state[name]
+        if isinstance(self._repel, BarnesHut):
+            self._repel.grow(self._repel.anchor)
         self.step, early_steps, steps = state["steps"].tolist()
         self.schedule = replace(self.schedule, early_steps=early_steps, steps=steps)
         self.history = [Record(int(step), *rest) for step, *rest in state["history"].tolist()]
-        self._normaliser = None
+        self._normaliser = tuple(state["normaliser"].tolist())

@@ -12,7 +12,9 @@ NEIGHBOURS_PER_PERPLEXITY = 3
 EXACT_LIMIT = 10_000
 # Edges are thinned under these shares of a typical weight, 1 / (cells × perplexity). The floors
 # fall with θ below its default, so that θ = 0 is exact. Small maps are quick without them.
-_EARLY_FLOOR, _FLOOR, _THINNED_FROM = 0.75, 0.12, 5_000
+_EARLY_FLOOR, _FLOOR, _THINNED_FROM = 0.75, 0.25, 5_000
+# Under the usual exaggeration and rate the repulsion is weak and steady. It divides RECORD_EVERY.
+_EARLY_HOLD, _HELD_FROM = 5, 20_000
 
 _DEFAULT = {
     "init": "pca",
@@ -104,10 +106,14 @@ def method(settings: MapSettings, cells: int) -> Method:
     theta = 0 if settings.method == "exact" else settings.theta
     perplexity = max(perplexities(settings, cells, quiet=True))
     unit = min(theta / MapSettings.theta, 1) / perplexity if cells >= _THINNED_FROM else 0
+    steps = schedule(settings)
+    is_steady = steps.early_exaggeration >= Schedule.early_exaggeration and not steps.learning_rate
+    holds = is_steady and cells >= _HELD_FROM and theta >= MapSettings.theta
     return Method(
-        schedule=schedule(settings),
+        schedule=steps,
         early_floor=_EARLY_FLOOR * unit,
         floor=_FLOOR * unit,
+        early_hold=_EARLY_HOLD if holds else 1,
         kernel=settings.kernel,
         dof=settings.dof,
         # On a line the nearest whole nodes carry more of the force, and a finer tree costs little.
