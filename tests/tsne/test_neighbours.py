@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +11,7 @@ from scipy.spatial.distance import cdist
 from cellsne import InputError
 from cellsne.blocks import HeldBlock, InMemory
 from cellsne.tsne import neighbours
+from cellsne.tsne.neighbours import blocked
 from tests.tsne.support import blobs
 
 
@@ -79,6 +84,58 @@ def test_blocked_search_reaches_its_recall_and_reports_it(x):
     assert graph.method == "blocked"
     assert found >= 0.95
     assert graph.recall == pytest.approx(found, abs=0.01)
+
+
+def wide_inputs():
+    rng = np.random.default_rng(0)
+    yield "noise", rng.normal(size=(6000, 50))
+    yield "one wide axis", rng.normal(size=(6000, 33)) * ([30] + [1] * 32)
+    yield "heavy tails", rng.standard_t(1, (6000, 24))
+    yield "ties", rng.poisson(0.1, (6000, 64))
+    yield "far from the origin", rng.normal(1000, 1, (6000, 25))
+
+
+@pytest.mark.parametrize("x", [pytest.param(x, id=name) for name, x in wide_inputs()])
+def test_the_sieve_loses_almost_nothing_and_its_distances_are_true(x, monkeypatch):
+    x = x.astype(np.float32)
+    indices, distances = search(x, 30, method="blocked").nearest()
+    true = np.linalg.norm(x[indices].astype(float) - x[:, None], axis=2)
+    np.testing.assert_allclose(distances, true, rtol=1e-5)
+    assert (np.diff(np.sort(np.c_[indices, np.arange(len(x))], axis=1)) > 0).all()
+    monkeypatch.setattr(blocked, "_SIEVED_WIDTH", np.inf)
+    unsieved = search(x, 30, method="blocked").nearest()[1]
+    assert (distances <= unsieved[:, -1:] * (1 + 1e-6)).mean() > 0.9995
+
+
+SIEVE = """
+import sys, numpy as np
+from cellsne.kernels import search, sieve
+from cellsne.tsne.neighbours.exact import to_tiles
+x = np.random.default_rng(0).standard_t(3, (1001, 50)).astype(np.float32)
+tiles, rows = to_tiles(x), np.arange(1008, dtype=np.int32)
+best = search.new_nearest(rows[:1001], 9)
+scratch = sieve.new_sieve(len(tiles), 50)
+groups = rows[:1001], np.array([0, 1001]), tiles, rows, np.array([0, len(tiles)])
+best.bound[:] = 150
+sieve.scan(scratch, sieve.padded(x), sieve.padded(x[:1] * 0), *groups, best, 9)
+np.savez(sys.argv[1], passed=scratch.passed, held=best.held, bound=best.bound)
+"""
+
+
+def test_the_sieve_passes_the_same_candidates_on_any_cpu(tmp_path):
+    from llvmlite.binding import get_host_cpu_features
+
+    targets = [{}, {"NUMBA_CPU_NAME": "generic"}]
+    if get_host_cpu_features().get("avx2"):
+        targets.append({"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "+avx2"})
+    results = []
+    for target in targets:
+        command = [sys.executable, "-c", SIEVE, tmp_path / "out.npz"]
+        subprocess.run(command, env=os.environ | target, check=True)
+        results.append(dict(np.load(tmp_path / "out.npz")))
+    assert 0 < np.unpackbits(results[0]["passed"].view(np.uint8)).mean() < 0.9
+    for other in results[1:]:
+        np.testing.assert_equal(other, results[0])
 
 
 def test_the_recall_asked_for_steers_the_search():

@@ -17,4 +17,4 @@ def _summary(graph: Graph) -> Iterator[str]:
     yield f"{graph.k} neighbours a cell, by {graph.method} search{recall}"
 
 
-STAGE = Stage(name="neighbors", version=1, result=Graph, compute=_compute, summary=_summary)
+STAGE = Stage(name="neighbors", version=2, result=Graph, compute=_compute, summary=_summary)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cellsne.blocks import Arrays, Block, Blocks, HeldBlock, Workspace
-from cellsne.kernels import search
+from cellsne.kernels import search, sieve
 from cellsne.kernels.lanes import LANES
 from cellsne.tsne.neighbours import exact, metrics
 from cellsne.tsne.neighbours.graph import block_span
@@ -22,6 +22,13 @@ _CALIBRATION_SAMPLE = 1000
 _MISSES_USED = 0.8
 _FIRST_ROUND_CELLS = 8  # times k
 _GROUPS_PER_READ = 64
+# With fewer components or visitors, rounding a group to 8 bits costs more than it saves.
+_SIEVED_WIDTH, _SIEVED_VISITORS = 24, 64
+
+
+def _only(chosen: np.ndarray, visitors: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The visitors of the chosen groups, and where each group's begin."""
+    return visitors[np.repeat(chosen, counts)], np.append(0, np.cumsum(counts * chosen))
 
 
 class _Searcher:
@@ -63,21 +70,32 @@ class _Searcher:
         np.put_along_axis(chosen, order, before <= _FIRST_ROUND_CELLS * self.k, axis=1)
         return np.ascontiguousarray(chosen.T)
 
-    def visit(self, queries: np.ndarray, best: search.Nearest, wanted: Callable) -> None:
+    def visit(
+        self, queries: np.ndarray, best: search.Nearest, wanted: Callable, sieved: bool = False
+    ) -> None:
         """`wanted(groups)` says, for a slice of the groups, which queries visit each."""
+        if sieved:
+            scratch = sieve.new_sieve(np.diff(self.first_tile).max(), queries.shape[1])
+            wide, centres = sieve.padded(queries), sieve.padded(self.centre)
         for start in range(0, len(self.size), _GROUPS_PER_READ):
             visits = wanted(slice(start, start + _GROUPS_PER_READ))
             pairs = np.flatnonzero(visits)
             if not len(pairs):
                 continue
             first, stop = pairs[0] // len(queries), pairs[-1] // len(queries) + 1
-            first_visitor = np.searchsorted(pairs, np.arange(first, stop + 1) * len(queries))
-            row_start = np.repeat(np.arange(first, stop) * len(queries), np.diff(first_visitor))
-            visitors = (pairs - row_start).astype(np.int32)
+            counts = np.diff(np.searchsorted(pairs, np.arange(first, stop + 1) * len(queries)))
+            visitors = (pairs - np.repeat(np.arange(first, stop) * len(queries), counts)).astype(
+                np.int32
+            )
             tiles, rows = self.tiles(start + first, start + stop)
             first_tile = self.first_tile[start + first : start + stop + 1]
-            first_tile = first_tile - first_tile[0]
-            search.scan(queries, visitors, first_visitor, tiles, rows, first_tile, best, self.k)
+            rest = first_tile - first_tile[0], best, self.k
+            is_busy = sieved & (counts >= _SIEVED_VISITORS)
+            search.scan(queries, *_only(~is_busy, visitors, counts), tiles, rows, *rest)
+            if is_busy.any():
+                own = centres[start + first : start + stop]
+                busy = _only(is_busy, visitors, counts)
+                sieve.scan(scratch, wide, own, *busy, tiles, rows.ravel(), *rest)
         search.settle(best, self.k)
 
     def first_round(self, queries: np.ndarray, rows: np.ndarray) -> tuple[search.Nearest, Callable]:
@@ -147,15 +165,17 @@ def search_block(
         searcher.visit(queries, best, lambda some: np.repeat(unvisited[some], members, axis=1))
     else:
         threshold = arranged["threshold"]
-        searcher.visit(queries, best, lambda some: score(some) <= threshold)
+        sieved = queries.shape[1] >= _SIEVED_WIDTH
+        searcher.visit(queries, best, lambda some: score(some) <= threshold, sieved)
     found, squared = exact.ranked(best, k)
     result = {
         "index": found,
         "distance": metrics.distance(squared, metric, float(arranged["scale"])),
     }
     if not is_exact:
-        # Judged by distance, since of tied cells any one is as good as another.
-        tested, bound = arranged["tested_row"], arranged["tested_bound"]
+        # Judged by distance, since of tied cells any one is as good as another. The sieve sums
+        # in another order, which may change the last bits.
+        tested, bound = arranged["tested_row"], arranged["tested_bound"] * np.float32(1 + 2e-6)
         own = (start <= tested) & (tested < stop)
         result["hits"] = (squared[tested[own] - start] <= bound[own, None]).sum(axis=1)
     return result
