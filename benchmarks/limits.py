@@ -135,7 +135,6 @@ def serial_shares(optimiser: Optimiser, crew: Recording) -> Iterator[tuple]:
         return name, f"{time * 1e3:.3f}", f"{time / whole:.2%}"
 
     yield row("serial: regions, reductions and Python", whole - crew.inside / steps)
-    yield row("serial: the sort's offsets", crew.one_task(tree.build, tree.COUNT_UP, 0))
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         runner = StageRunner(open_storage(folder), "stage")
         saving = seconds(lambda: runner.once("checkpoint", optimiser.state), 1)
@@ -143,6 +142,9 @@ def serial_shares(optimiser: Optimiser, crew: Recording) -> Iterator[tuple]:
     (roots,), _ = crew.calls[repulsion.repel]
     longest = max(crew.one_task(repulsion.repel, 0, root) for root in range(roots))
     yield row(f"the longest of {roots} repulsion tasks", longest)
+    # Last, because it leaves the tree unusable.
+    offsets = crew.one_task(tree.build, tree.COUNT_UP, 0)
+    yield row("serial: the sort's offsets, when the tree is grown", offsets)
 
 
 def main() -> None:

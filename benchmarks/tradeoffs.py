@@ -31,6 +31,7 @@ def approximations(name: str) -> Iterator[tuple]:
         ("the defaults", found, usual),
         ("with exact neighbours", exact, usual),
         ("with every edge, in float32", found, replace(usual, early_floor=0, floor=0)),
+        ("with a new repulsion at every step", found, replace(usual, early_hold=1)),
         ("with the tree at θ = 0.25", found, replace(usual, theta=0.25)),
     ):
         began = time.perf_counter()
