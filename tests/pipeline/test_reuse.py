@@ -11,7 +11,7 @@ import pytest
 import cellsne
 from cellsne.api import fulfil
 from cellsne.settings import DECLARED, Settings
-from cellsne.stages import sequence
+from cellsne.stages import embed, sequence
 from cellsne.stages.observer import Observer
 from cellsne.stages.request import Request
 from cellsne.store.manifest import write_manifest
@@ -46,6 +46,22 @@ def test_a_new_perplexity_reuses_the_pca_and_the_earlier_map_stays(reference, fi
     assert earlier["differs"] == {"perplexity": 10}
     reopened = cellsne.open(finished, map=earlier["key"][:8])
     assert reopened.to_anndata().obsm["X_tsne"].tobytes() == reference.bits["map"]
+
+
+def test_a_release_with_another_method_says_so_and_keeps_the_earlier_map(
+    reference, finished, cli, monkeypatch
+):
+    monkeypatch.setattr("cellsne.store.manifest.__version__", "99.0")
+    monkeypatch.setattr(embed, "STAGE", replace(embed.STAGE, version=embed.STAGE.version + 1))
+    before = finished_blocks(finished)
+    with pytest.warns(cellsne.CellsneWarning, match=f"begun with cellsne {cellsne.__version__}"):
+        cellsne.run(reference.counts, finished, **SETTINGS)
+    assert stages_written(before, finished) == {"embed", "quality"}
+    maps = json.loads(cli("status", finished, "--json").out)["maps"]
+    [earlier] = [kept for kept in maps if not kept["current"]]
+    assert earlier["differs"] == {"cellsne": cellsne.__version__}
+    reopened = cellsne.open(finished, map=earlier["key"])
+    assert reopened["embed"].positions.tobytes() == reference.bits["map"]
 
 
 def change_one_count(file):

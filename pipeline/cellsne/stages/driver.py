@@ -73,6 +73,11 @@ class Driver:
                 warn(f"The run was begun with other versions, so its bits may be mixed: {changed}.")
             # The versions are those that made the results, not those that last looked at them.
             manifest |= {fact: previous[fact] for fact in ("versions", "machine")}
+        elif previous and _is_upgrade(previous, manifest):
+            warn(
+                f"This run was begun with cellsne {previous['versions']['cellsne']}, whose methods "
+                "differ, so its map is made anew. Any earlier map stays: `cellsne status` lists it."
+            )
         layout.write_manifest(self.storage, manifest)
         try:
             return self._run_stages(request, stamps, settings, manifest)
@@ -216,6 +221,19 @@ def identify(request: Request, local_workers: int) -> tuple[list[Any], str]:
         check_fit(size, settings, local_workers)
     threads = settings.threads or usable_cores()
     return request.stamps(), fingerprint(for_readers(request.inputs), settings, threads)
+
+
+def _is_upgrade(previous: dict[str, Any], manifest: dict[str, Any]) -> bool:
+    """Whether the same request leads to another map under this release."""
+    then, now = (
+        (each["fingerprint"], Settings.stored(each["settings"]).of_results())
+        for each in (previous, manifest)
+    )
+    return (
+        then == now
+        and previous["versions"]["cellsne"] != manifest["versions"]["cellsne"]
+        and layout.map_key(previous) != layout.map_key(manifest)
+    )
 
 
 def _map_file(folders: dict[str, str]) -> str:

@@ -53,4 +53,6 @@ def _differences(kept: dict[str, Any], current: dict[str, Any]) -> dict[str, Any
     differs = {name: value for name, value in theirs.items() if value != ours[name]}
     if kept["fingerprint"] != current.get("fingerprint"):
         differs["input"] = kept["fingerprint"]
+    if current and (release := kept["versions"]["cellsne"]) != current["versions"]["cellsne"]:
+        differs["cellsne"] = release
     return differs
