@@ -1,6 +1,8 @@
 """The `cellsne` command: finds the subcommand, and turns failures into messages."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -49,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return explained(lambda: _dispatch(list(argv)))
     # Queues and containers stop a command this way. It then gives up its lock and its workers.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Python's last garbage collections free nothing of use, and take a tenth of a small run.
+    atexit.register(gc.freeze)
     status = explained(lambda: _dispatch(sys.argv[1:]))
     if status == INTERRUPTED:
         # A normal exit would wait for the tasks that are still running.
