@@ -34,9 +34,12 @@ def approximations(name: str) -> Iterator[tuple]:
         ("with a new repulsion at every step", found, replace(usual, early_hold=1)),
         ("with the tree at θ = 0.25", found, replace(usual, theta=0.25)),
     ):
-        began = time.perf_counter()
-        y = optimise(runner, joint, start, method, None, None)["positions"]
-        yield label, f"{time.perf_counter() - began:.1f}", *judge(y).values()
+        seconds = []
+        for _ in range(3):  # The median leaves out a first round that compiles.
+            began = time.perf_counter()
+            y = optimise(runner, joint, start, method, None, None)["positions"]
+            seconds.append(time.perf_counter() - began)
+        yield label, f"{np.median(seconds):.1f}", *judge(y).values()
 
 
 def growth(cells: int) -> Iterator[tuple]:
