@@ -27,19 +27,22 @@ def approximations(name: str) -> Iterator[tuple]:
     judge, usual = Judge(x), plan.method(settings, len(x))
     start = fit.find_start(runner, fit.as_rows(x), len(x), settings)
     found, exact = (fit.affinities_of(x, MapSettings(recall=r), THREADS) for r in (0.95, 1))
-    for label, joint, method in (
-        ("the defaults", found, usual),
-        ("with exact neighbours", exact, usual),
-        ("with every edge, in float32", found, replace(usual, early_floor=0, floor=0)),
-        ("with a new repulsion at every step", found, replace(usual, early_hold=1)),
-        ("with the tree at θ = 0.25", found, replace(usual, theta=0.25)),
-    ):
-        seconds = []
-        for _ in range(3):  # The median leaves out a first round that compiles.
+    runs = {
+        "the defaults": (found, usual),
+        "with exact neighbours": (exact, usual),
+        "with every edge, in float32": (found, replace(usual, early_floor=0, floor=0)),
+        "with a new repulsion at every step": (found, replace(usual, early_hold=1)),
+        "with the tree at θ = 0.25": (found, replace(usual, theta=0.25)),
+    }
+    seconds: dict[str, list[float]] = {label: [] for label in runs}
+    maps = {}
+    for _ in range(7):  # In turns, so that a change in the host's speed falls on all alike.
+        for label, (joint, method) in runs.items():
             began = time.perf_counter()
-            y = optimise(runner, joint, start, method, None, None)["positions"]
-            seconds.append(time.perf_counter() - began)
-        yield label, f"{np.median(seconds):.1f}", *judge(y).values()
+            maps[label] = optimise(runner, joint, start, method, None, None)["positions"]
+            seconds[label].append(time.perf_counter() - began)
+    for label, y in maps.items():
+        yield label, f"{np.median(seconds[label]):.1f}", *judge(y).values()
 
 
 def growth(cells: int) -> Iterator[tuple]:
