@@ -132,7 +132,7 @@ class Contest:
         self.maps(f"simulated-{MILLION}", ["tsne-h2pack"])
 
     def cytometry(self) -> None:
-        self.maps("cytometry", ["openTSNE", "tsne-h2pack"])
+        self.maps("cytometry", ["openTSNE"])
 
 
 def main() -> None:
