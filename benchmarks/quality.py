@@ -12,6 +12,8 @@ from sklearn.neighbors import NearestNeighbors
 PERPLEXITY = 30
 # Above this, neighbours are scored on a sample of cells, and the KL, which needs all, is left out.
 WHOLE_UP_TO = 120_000
+# Up to this many columns a k-d tree finds the exact neighbours of any number of cells.
+NARROW_UP_TO = 10
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -30,12 +32,16 @@ class Judge:
     """Scores maps of one input against its exact neighbours."""
 
     def __init__(self, x: np.ndarray) -> None:
-        rng, whole = np.random.default_rng(0), len(x) <= WHOLE_UP_TO
+        rng, narrow = np.random.default_rng(0), x.shape[1] <= NARROW_UP_TO
+        whole = narrow or len(x) <= WHOLE_UP_TO
         self.x = x
         self.scored = np.arange(len(x)) if whole else rng.choice(len(x), 5000, replace=False)
         self.paired = rng.choice(len(x), min(len(x), 2000), replace=False)
-        search = NearestNeighbors(n_neighbors=3 * PERPLEXITY + 1, algorithm="brute").fit(x)
-        distances, indices = search.kneighbors(x[self.scored])
+        if narrow:
+            distances, indices = KDTree(x).query(x, 3 * PERPLEXITY + 1, workers=-1)
+        else:
+            search = NearestNeighbors(n_neighbors=3 * PERPLEXITY + 1, algorithm="brute").fit(x)
+            distances, indices = search.kneighbors(x[self.scored])
         self.tenth = distances[:, 10]
         self.p = None
         if whole:
