@@ -51,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return explained(lambda: _dispatch(list(argv)))
     # Queues and containers stop a command this way. It then gives up its lock and its workers.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Python's last garbage collections free nothing of use, and take a tenth of a small run.
+    # Full garbage collections, during the imports and at exit, free nothing of use and take over a
+    # tenth of a small run.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
     status = explained(lambda: _dispatch(sys.argv[1:]))
     if status == INTERRUPTED:
