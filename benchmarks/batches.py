@@ -18,7 +18,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import cellsne
 
-NEIGHBOURS = 30
+NEIGHBORS = 30
 
 
 class Score(NamedTuple):
@@ -50,7 +50,7 @@ def mixology(data: Path) -> anndata.AnnData:
 
 
 def score(x: np.ndarray, obs: pd.DataFrame) -> Score:
-    near = NearestNeighbors(n_neighbors=NEIGHBOURS).fit(x).kneighbors(return_distance=False)
+    near = NearestNeighbors(n_neighbors=NEIGHBORS).fit(x).kneighbors(return_distance=False)
     batch, kind = obs["batch"].factorize()[0], obs["type"].factorize()[0]
     shares = pd.crosstab(kind, batch, normalize="index").to_numpy()
     mixing = np.mean(batch[near] != batch[:, None]) / np.mean(1 - shares[kind, batch])

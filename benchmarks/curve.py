@@ -12,7 +12,7 @@ from benchmarks.measure import WORK
 
 TIMES = WORK / "times.json"
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "time.png"
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
+COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 
 
 def keep_time(tool: str, cells: int, seconds: float) -> None:
@@ -24,9 +24,9 @@ def keep_time(tool: str, cells: int, seconds: float) -> None:
 def main() -> None:
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     axes = figure.subplots()
-    for (tool, times), colour in zip(json.loads(TIMES.read_text()).items(), COLOURS, strict=False):
+    for (tool, times), color in zip(json.loads(TIMES.read_text()).items(), COLORS, strict=False):
         points = sorted((int(cells), seconds) for cells, seconds in times.items())
-        axes.loglog(*zip(*points, strict=True), "o-", color=colour, label=tool)
+        axes.loglog(*zip(*points, strict=True), "o-", color=color, label=tool)
     axes.set(xlabel="simulated cells", ylabel="seconds", title="50 PCs → map, on two threads")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter("{x:,.10g}")

@@ -35,8 +35,8 @@ def score(x: np.ndarray, obs: pd.DataFrame, coupling: float) -> Score:
     model = cellsne.DynamicTSNE(coupling=coupling)
     positions = pd.DataFrame(model.fit_transform(x, times=obs["time.point"]), index=obs.index)
     groups = positions.groupby([obs["cell.type"], obs["time.point"]], observed=True)
-    centres = groups.mean()[groups.size() >= FEWEST_CELLS]
-    moves = centres.groupby(level=0, observed=True).diff().dropna()
+    centers = groups.mean()[groups.size() >= FEWEST_CELLS]
+    moves = centers.groupby(level=0, observed=True).diff().dropna()
     radius = np.sqrt(positions.var().sum())
     return Score(np.linalg.norm(moves, axis=1).mean() / radius, model.kl_divergences_.mean())
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from cellsne.cli.main import main as cellsne
-from cellsne.report.palette import group_colours
+from cellsne.plotting.palette import group_colors
 
 DOCS = Path(__file__).parents[1] / "docs"
 COLUMNS = 6
@@ -30,16 +30,16 @@ def run_examples() -> dict[str, Any]:
 
 def draw(names: dict[str, Any], path: Path) -> None:
     kinds = names["adata"].obs["cell_type"].cat
-    colours = np.array(group_colours(len(kinds.categories)))[kinds.codes]
-    own, day = colours[: len(names["x"])], names["day"]
-    new = colours[len(own) :][: len(names["placed"])]
+    colors = np.array(group_colors(len(kinds.categories)))[kinds.codes]
+    own, day = colors[: len(names["x"])], names["day"]
+    new = colors[len(own) :][: len(names["placed"])]
     panels = {title: (positions, own) for title, positions in names["maps"].items()}
     panels["new cells, on the default"] = names["placed"], new
     for time in (0, 1):
         panels[f"dynamic, time {time}"] = names["course"][day == time], own[day == time]
     rows = -(-len(panels) // COLUMNS)
     figure = Figure((1.9 * COLUMNS, 2 * rows), layout="constrained")
-    for number, (title, (positions, colour)) in enumerate(panels.items(), 1):
+    for number, (title, (positions, color)) in enumerate(panels.items(), 1):
         dims = positions.shape[1]
         axes = figure.add_subplot(rows, COLUMNS, number, projection="3d" if dims == 3 else None)
         if dims == 1:
@@ -47,7 +47,7 @@ def draw(names: dict[str, Any], path: Path) -> None:
             axes.set_ylim(-2, 3)
         if title.startswith("new"):
             axes.scatter(*names["maps"]["default"].T, c="0.85", s=3, linewidths=0)
-        axes.scatter(*positions.T, c=colour, s=3, linewidths=0)
+        axes.scatter(*positions.T, c=color, s=3, linewidths=0)
         axes.set_title(title, fontsize=10)
         if dims == 3:
             axes.set(xticks=[], yticks=[], zticks=[])

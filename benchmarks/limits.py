@@ -15,20 +15,20 @@ import numpy as np
 from benchmarks.inputs import matrix
 from benchmarks.measure import THREADS, WORK, print_table
 from cellsne.blocks import InMemory
+from cellsne.engine.runner import StageRunner
 from cellsne.kernels import descent, repulsion, tree
 from cellsne.kernels._jit import lean_kernel
-from cellsne.kernels.lanes import LANES, multiply_add, spread, total
 from cellsne.kernels.memory import column, read_lanes
+from cellsne.kernels.simd import LANES, multiply_add, spread, total
 from cellsne.kernels.team import new_job
+from cellsne.neighbors import nearest
 from cellsne.settings.mapping import MapSettings
-from cellsne.stages.runner import StageRunner
 from cellsne.store.storage import open_storage
 from cellsne.tsne import fit, plan
 from cellsne.tsne.barnes_hut import BarnesHut
-from cellsne.tsne.crew import Crew
 from cellsne.tsne.embed import CHECKPOINT_EVERY
-from cellsne.tsne.neighbours import nearest
-from cellsne.tsne.optimiser import Optimiser
+from cellsne.tsne.optimizer import Optimizer
+from cellsne.tsne.thread_team import ThreadTeam
 
 # Additions, multiplications and the one division, in 2-D; and the bytes of an edge.
 PAIR_FLOPS, EDGE_FLOPS, EDGE_BYTES = 13, 11, 6
@@ -74,7 +74,7 @@ def on_all_threads(work: Callable[[int], object]) -> float:
         return seconds(lambda: list(pool.map(work, range(THREADS))))
 
 
-class Recording(Crew):
+class Recording(ThreadTeam):
     """Keeps the last call of each kernel, and the time spent in them all."""
 
     def __init__(self, threads: int) -> None:
@@ -115,35 +115,35 @@ def shares_of_peak(x: np.ndarray, step: tuple, edges: int) -> Iterator[tuple]:
         return name, f"{flops / 1e9:.0f}", f"{flops / peak:.0%}", *moved
 
     yield row("the machine: fused multiply-adds, and reading 1 GiB", peak, bandwidth)
-    with Crew(THREADS) as crew:
-        rate = edges / seconds(lambda: crew.run(descent.attract, step[0], *step[1]), 20)
+    with ThreadTeam(THREADS) as team:
+        rate = edges / seconds(lambda: team.run(descent.attract, step[0], *step[1]), 20)
         yield row("attraction", EDGE_FLOPS * rate, EDGE_BYTES * rate)
         points, force = column(20_000, 2), column(20_000, 2)
         points["value"][:20_000] = x[:20_000, :2]
-        direct = partial(BarnesHut(20_000, 2, 0, None, crew), points, force)
+        direct = partial(BarnesHut(20_000, 2, 0, None, team), points, force)
         yield row("near-field repulsion, alone (θ = 0)", PAIR_FLOPS * 20_000**2 / seconds(direct))
     search = partial(nearest, x, x[:4096], 90, threads=THREADS)
     yield row("neighbour scan with selection, alone", 3 * x.size * 4096 / seconds(search))
 
 
-def serial_shares(optimiser: Optimiser, crew: Recording) -> Iterator[tuple]:
-    steps, crew.inside = CHECKPOINT_EVERY, 0
-    whole = seconds(partial(optimiser.advance, steps), 1) / steps
+def serial_shares(optimizer: Optimizer, team: Recording) -> Iterator[tuple]:
+    steps, team.inside = CHECKPOINT_EVERY, 0
+    whole = seconds(partial(optimizer.advance, steps), 1) / steps
     yield "a whole step on one thread", f"{whole * 1e3:.2f}", None
 
     def row(name: str, time: float) -> tuple:
         return name, f"{time * 1e3:.3f}", f"{time / whole:.2%}"
 
-    yield row("serial: regions, reductions and Python", whole - crew.inside / steps)
+    yield row("serial: regions, reductions and Python", whole - team.inside / steps)
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         runner = StageRunner(open_storage(folder), "stage")
-        saving = seconds(lambda: runner.once("checkpoint", optimiser.state), 1)
+        saving = seconds(lambda: runner.once("checkpoint", optimizer.state), 1)
     yield row("serial: a checkpoint, over its steps", saving / steps)
-    (roots,), _ = crew.calls[repulsion.repel]
-    longest = max(crew.one_task(repulsion.repel, 0, root) for root in range(roots))
+    (roots,), _ = team.calls[repulsion.repel]
+    longest = max(team.one_task(repulsion.repel, 0, root) for root in range(roots))
     yield row(f"the longest of {roots} repulsion tasks", longest)
     # Last, because it leaves the tree unusable.
-    offsets = crew.one_task(tree.build, tree.COUNT_UP, 0)
+    offsets = team.one_task(tree.build, tree.COUNT_UP, 0)
     yield row("serial: the sort's offsets, when the tree is grown", offsets)
 
 
@@ -153,14 +153,14 @@ def main() -> None:
     x, settings = np.load(matrix(f"simulated-{parser.parse_args().cells}")), MapSettings()
     joint = fit.affinities_of(x, settings, THREADS)
     start = fit.find_start(InMemory(), fit.as_rows(x), len(x), settings)["positions"]
-    with Recording(1) as crew:
-        optimiser = Optimiser(joint, start, plan.method(settings, len(x)), crew)
-        optimiser.advance(500)
+    with Recording(1) as team:
+        optimizer = Optimizer(joint, start, plan.method(settings, len(x)), team)
+        optimizer.advance(500)
         header = "part of a late step", "ms", "share"
-        print_table(f"Serial share, {len(x):,} cells", header, serial_shares(optimiser, crew))
-    edges = int((optimiser.edges.stop - optimiser.edges.start).sum())
+        print_table(f"Serial share, {len(x):,} cells", header, serial_shares(optimizer, team))
+    edges = int((optimizer.edges.stop - optimizer.edges.start).sum())
     header = "work", "GFLOP/s", "of peak", "GB/s", "of peak"
-    print_table("Share of peak", header, shares_of_peak(x, crew.calls[descent.attract], edges))
+    print_table("Share of peak", header, shares_of_peak(x, team.calls[descent.attract], edges))
     one, two = (seconds(partial(fit.fit_map, x, settings, threads=n), 2) for n in (1, 2))
     header = "one thread, s", "two threads, s", "ratio"
     print_table("PCs → map", header, [(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")])

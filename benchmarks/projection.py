@@ -22,7 +22,7 @@ LABELS = {
     "packer_worm_embryo": "cell.type",
 }
 HELD_OUT = 0.25
-NEIGHBOURS = 15
+NEIGHBORS = 15
 
 
 class Split(NamedTuple):
@@ -33,7 +33,7 @@ class Split(NamedTuple):
 
     def accuracy(self, reference: np.ndarray, queries: np.ndarray) -> float:
         """Of a neighbour classifier in the space of these two arrays."""
-        classifier = KNeighborsClassifier(NEIGHBOURS).fit(reference, self.reference_labels)
+        classifier = KNeighborsClassifier(NEIGHBORS).fit(reference, self.reference_labels)
         return classifier.score(queries, self.query_labels)
 
 

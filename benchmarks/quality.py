@@ -52,7 +52,7 @@ class Judge:
             graph = scipy.sparse.csr_matrix((squared, columns, starts), (len(x), len(x)))
             self.p = _joint_probabilities_nn(graph, PERPLEXITY, 0).tocoo()
 
-    def neighbours_kept(self, y: np.ndarray) -> float:
+    def neighbors_kept(self, y: np.ndarray) -> float:
         """The share of the map's 10 nearest that are among the input's, ties included."""
         found = KDTree(y).query(y[self.scored], 11)[1]
         distances = np.linalg.norm(self.x[found] - self.x[self.scored, None], axis=2)
@@ -72,4 +72,4 @@ class Judge:
         return float(spearmanr(pdist(self.x[self.paired]), pdist(y[self.paired])).statistic)
 
     def __call__(self, y: np.ndarray) -> dict[str, float | None]:
-        return {"kept": self.neighbours_kept(y), "kl": self.kl(y), "rank": self.rank_correlation(y)}
+        return {"kept": self.neighbors_kept(y), "kl": self.kl(y), "rank": self.rank_correlation(y)}

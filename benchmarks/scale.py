@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import cellsne
 from benchmarks.measure import CELLSNE, THREADS, WORK, atlas, measure, print_table
 from cellsne.cli.progress import format_seconds
+from cellsne.engine.sizing import Size, needs, needs_of_run, size_of
+from cellsne.neighbors.graph import block_count
 from cellsne.preprocess.sums import shares_of
 from cellsne.readers.source import cells_per_block
 from cellsne.settings.execution import format_size
-from cellsne.stages.sizing import Size, needs, needs_of_run, size_of
 from cellsne.store.completion import Completion
-from cellsne.tsne.neighbours.graph import block_count
 
 SIZES = (100_000, 1_000_000, 10_000_000, 30_000_000, 100_000_000)
 

@@ -19,7 +19,7 @@ from benchmarks.quality import Judge
 from cellsne.blocks import InMemory, join
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import fit, plan
-from cellsne.tsne.embed import optimise
+from cellsne.tsne.embed import optimize
 
 
 def approximations(name: str) -> Iterator[tuple]:
@@ -39,7 +39,7 @@ def approximations(name: str) -> Iterator[tuple]:
     for _ in range(7):  # In turns, so that a change in the host's speed falls on all alike.
         for label, (joint, method) in runs.items():
             began = time.perf_counter()
-            maps[label] = optimise(runner, joint, start, method, None, None)["positions"]
+            maps[label] = optimize(runner, joint, start, method, None, None)["positions"]
             seconds[label].append(time.perf_counter() - began)
     for label, y in maps.items():
         yield label, f"{np.median(seconds[label]):.1f}", *judge(y).values()
@@ -48,7 +48,7 @@ def approximations(name: str) -> Iterator[tuple]:
 def growth(cells: int) -> Iterator[tuple]:
     def search(x: np.ndarray) -> tuple[float, float | None]:
         began = time.perf_counter()
-        graph = fit.find_neighbours(InMemory(THREADS), fit.as_rows(x), len(x), MapSettings())
+        graph = fit.find_neighbors(InMemory(THREADS), fit.as_rows(x), len(x), MapSettings())
         return time.perf_counter() - began, graph.recall
 
     for name in (f"simulated-{cells}", "cytometry"):
@@ -59,7 +59,7 @@ def growth(cells: int) -> Iterator[tuple]:
         yield name, *times, tenth_recall, recall
 
 
-def class_neighbours_kept(x: np.ndarray, y: np.ndarray, labels: np.ndarray, k: int = 10) -> float:
+def class_neighbors_kept(x: np.ndarray, y: np.ndarray, labels: np.ndarray, k: int = 10) -> float:
     """The share of each type's k nearest types, by their means, that the map keeps."""
 
     def near(points: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ def presets(counts: Path, classes: list[str], **settings: str) -> Iterator[tuple
     labels, judge = obs.groupby(classes, observed=True).ngroup().to_numpy(), Judge(x)
     for preset in ("default", "atlas"):
         y = cellsne.run(counts, out, preset=preset, until="embed", **settings)["embed"].positions
-        kept = judge.neighbours_kept(y), class_neighbours_kept(x, y, labels)
+        kept = judge.neighbors_kept(y), class_neighbors_kept(x, y, labels)
         yield preset, *kept, judge.rank_correlation(y)
 
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cellsne._version import __version__ as __version__
 from cellsne.errors import CellsneWarning, InputError
 
 if TYPE_CHECKING:
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from cellsne.estimators.parametric import ParametricTSNE
     from cellsne.estimators.tsne import TSNE
 
-__version__ = "0.2.0"
 __all__ = [
     "TSNE",
     "CellsneWarning",

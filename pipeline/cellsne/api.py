@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.cluster.machine import usable_cores
+from cellsne.engine.driver import driving, identify
+from cellsne.engine.graph import REGULAR
+from cellsne.engine.observer import Observer
+from cellsne.engine.request import Request, with_absolute_paths
+from cellsne.engine.stored import StoredRun
 from cellsne.outputs import write_outputs
 from cellsne.settings import Settings, lookup
 from cellsne.stages.contract import Stage
-from cellsne.stages.driver import driving, identify
-from cellsne.stages.observer import Observer
-from cellsne.stages.request import Request, with_absolute_paths
-from cellsne.stages.sequence import REGULAR
-from cellsne.stages.stored import StoredRun
 from cellsne.store.manifest import REPORT, read_manifest
 from cellsne.store.storage import open_storage
 
@@ -65,8 +65,8 @@ class Run(StoredRun):
 
         `label` names the obs columns to transfer. The other keywords say how to read `data`.
         """
+        from cellsne.projection.project import project
         from cellsne.results.assemble import as_anndata
-        from cellsne.results.projection import project
 
         labels = [label] if isinstance(label, str) else list(label)
         threads = lookup("threads").convert(threads) or usable_cores()

@@ -29,7 +29,7 @@ class Block(Protocol):
 Blocks = Sequence[Block]
 
 
-class Keeper(Protocol):
+class CheckpointStore(Protocol):
     """Keeps the checkpoints of one long task."""
 
     def save(self, step: int, state: Arrays) -> None:
@@ -39,7 +39,7 @@ class Keeper(Protocol):
         """The newest whole checkpoint, if there is one."""
 
 
-class Workspace(Keeper, Protocol):
+class Workspace(CheckpointStore, Protocol):
     """What a long task that has a machine to itself may use."""
 
     @property
@@ -58,7 +58,7 @@ class Runner(Protocol):
     def once(self, step: str, task: Task, *args: Any) -> Block:
         """`task(*args)`, on one thread."""
 
-    def solo(self, step: str, task: Task, *args: Any) -> Block:
+    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
         """`task(workspace, *args)`, with all the cores of one machine."""
 
     def stream(self, step: str, produce: Producer) -> Blocks:
@@ -74,7 +74,7 @@ def join(blocks: Blocks, name: str) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class HeldBlock:
+class MemoryBlock:
     """A block that lives in memory."""
 
     arrays: Arrays
@@ -94,16 +94,16 @@ class InMemory:
 
     def map(self, step: str, task: Task, count: int, *args: Any) -> Blocks:
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(lambda index: HeldBlock(task(index, *args)), range(count)))
+            return list(pool.map(lambda index: MemoryBlock(task(index, *args)), range(count)))
 
     def once(self, step: str, task: Task, *args: Any) -> Block:
-        return HeldBlock(task(*args))
+        return MemoryBlock(task(*args))
 
-    def solo(self, step: str, task: Task, *args: Any) -> Block:
-        return HeldBlock(task(self, *args))
+    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
+        return MemoryBlock(task(self, *args))
 
     def stream(self, step: str, produce: Producer) -> Blocks:
-        return [HeldBlock(arrays) for arrays in produce(frozenset()) if arrays is not None]
+        return [MemoryBlock(arrays) for arrays in produce(frozenset()) if arrays is not None]
 
     def save(self, step: int, state: Arrays) -> None:
         pass
@@ -128,8 +128,8 @@ class Prefixed:
     def once(self, step: str, task: Task, *args: Any) -> Block:
         return self.runner.once(self.prefix + step, task, *args)
 
-    def solo(self, step: str, task: Task, *args: Any) -> Block:
-        return self.runner.solo(self.prefix + step, task, *args)
+    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
+        return self.runner.run_exclusive(self.prefix + step, task, *args)
 
     def stream(self, step: str, produce: Producer) -> Blocks:
         return self.runner.stream(self.prefix + step, produce)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from cellsne import __version__
+from cellsne._version import __version__
+from cellsne.engine.observer import Observer
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import warn
-from cellsne.stages.observer import Observer
-from cellsne.stages.stored import StoredRun
 from cellsne.store.keys import hash_file, hash_json
 from cellsne.store.manifest import (
     OUTPUT_RECORD,
@@ -63,8 +63,8 @@ def _set_aside(storage: Storage, name: str, content: str) -> None:
 
 
 def _writer(name: str) -> Callable[[StoredRun, Path], object]:
+    from cellsne.plotting.picture import write_picture
     from cellsne.report.page import write_report
-    from cellsne.report.picture import write_picture
     from cellsne.results.h5ad import write_result
 
     return {RESULT: write_result, PICTURE: write_picture, REPORT: write_report}[name]

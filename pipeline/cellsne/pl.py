@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.sparse import issparse
 
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.report.colourings import Colourings, unknown_key
-from cellsne.report.figure import draw_map
-from cellsne.report.labels import Column, Groups, most_telling, read_column, read_columns
-from cellsne.report.palette import RAMP
-from cellsne.stages.stored import StoredRun
+from cellsne.plotting.colorings import Colorings, unknown_key
+from cellsne.plotting.figure import draw_map
+from cellsne.plotting.palette import RAMP
+from cellsne.quality.labels import Column, Groups, most_telling, read_column, read_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -44,9 +44,9 @@ def tsne(
     if isinstance(data, StoredRun):
         if basis != "X_tsne":
             raise InputError("A run is drawn by its map.", "For another basis, give its AnnData.")
-        colourings = Colourings(data)
-        positions, color = data["embed"].positions, color or colourings.default
-        column: Column | None = colourings[color]
+        colorings = Colorings(data)
+        positions, color = data["embed"].positions, color or colorings.default
+        column: Column | None = colorings[color]
     else:
         positions = _positions(data, basis)
         placed = np.isfinite(positions).all(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from anndata import AnnData
 
 from cellsne.errors import InputError
-from cellsne.estimators.matrices import Metric, densified, map_distances, map_rows
+from cellsne.estimators.matrices import map_distances, map_rows
 from cellsne.estimators.parameters import (
     ALIASES,
     MAP_SETTINGS,
@@ -18,6 +18,7 @@ from cellsne.estimators.parameters import (
     thread_count,
 )
 from cellsne.estimators.representation import choose_representation, stored_graph
+from cellsne.neighbors.queries import Metric, densified
 from cellsne.results.entries import tsne_parameters
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean

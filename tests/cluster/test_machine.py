@@ -14,11 +14,11 @@ import pytest
 
 import cellsne
 from cellsne.api import fulfil
-from cellsne.cluster.budget import BASE, Need
+from cellsne.cluster.budget import BASE, MemoryEstimate
 from cellsne.cluster.executor import Threads
+from cellsne.engine.observer import Observer
+from cellsne.engine.request import Request
 from cellsne.kernels._cache import cache_folder
-from cellsne.stages.observer import Observer
-from cellsne.stages.request import Request
 from tests.cluster.hosts import Host
 from tests.pipeline.helpers import (
     CELLSNE,
@@ -166,7 +166,7 @@ def test_the_budget_sets_how_many_tasks_run_at_once(room, expected):
 
     together, threads = threading.Barrier(expected), set()
     executor = Threads(4, BASE + 1000 + room)
-    executor.begin("pca", Need(shared=1000, task=100), stored=False)
+    executor.begin("pca", MemoryEstimate(shared=1000, task=100), stored=False)
     executor.each(job, range(8), threads.add)
     assert len(threads) == expected
 

@@ -110,7 +110,7 @@ def test_listings_of_the_other_queues_are_understood(system, listing, tmp_path, 
 
 NEAR_THE_END = """
 import time
-from cellsne.submission import Clock, Stopped
+from cellsne.engine.submission import Clock, Stopped
 clock = Clock()
 try:
     with clock.running(walltime=3600, started=time.time() - 3600 + 360):

@@ -123,7 +123,7 @@ def test_a_submitted_run_outlives_a_cancelled_worker_with_the_local_bits(
     assert all(Path(job["log"]).is_file() for job in shown)
 
 
-def wait_for_optimiser(slurm, out, job):
+def wait_for_optimizer(slurm, out, job):
     pattern = "stages/embed-*/*.checkpoints/*/zarr.json"
     wait_for(lambda: state(slurm, job) == "RUNNING", pause=0.2)
     before = set(out.glob(pattern))
@@ -135,7 +135,7 @@ def test_the_driver_requeues_itself_a_bounded_number_of_times(slurm, reference, 
     arguments = ["submit", reference.counts, "--out", finished, *FLAGS, "--threads", 1, *endless]
     assert command(*arguments, before=slurm.enter).returncode == 0
     [first] = jobs(finished)["drivers"]
-    wait_for_optimiser(slurm, finished, first)
+    wait_for_optimizer(slurm, finished, first)
     assert f"{first} driver running" in " ".join(
         command("status", finished, before=slurm.enter).stdout.split()
     )
@@ -145,11 +145,11 @@ def test_the_driver_requeues_itself_a_bounded_number_of_times(slurm, reference, 
     assert "Pre-empted" in logs(finished)
     # SLURM holds a requeued job back for two minutes.
     slurm.run(f"scontrol update JobId={first} StartTime=now")
-    wait_for_optimiser(slurm, finished, first)
+    wait_for_optimizer(slurm, finished, first)
 
     slurm.run(f"scancel --batch --signal=USR1 {first}")
     second = wait_for(lambda: jobs(finished)["drivers"][1:])[0]
-    wait_for_optimiser(slurm, finished, second)
+    wait_for_optimizer(slurm, finished, second)
     slurm.run(f"scancel --batch --signal=USR1 {second}")
     wait_for_the_end(slurm)
     assert logs(finished).count("Resuming from the checkpoint") == 2
@@ -158,7 +158,7 @@ def test_the_driver_requeues_itself_a_bounded_number_of_times(slurm, reference, 
 
     assert command(*arguments, before=slurm.enter).returncode == 0
     [cancelled] = jobs(finished)["drivers"]
-    wait_for_optimiser(slurm, finished, cancelled)
+    wait_for_optimizer(slurm, finished, cancelled)
     slurm.run(f"scancel {cancelled}")
     wait_for_the_end(slurm)
     assert state(slurm, cancelled) == "CANCELLED"

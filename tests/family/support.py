@@ -3,10 +3,10 @@ import numpy as np
 
 def blobs(cells=300, features=8, groups=3, seed=0):
     """Rows around centres that are the same for every seed, and the centre of each."""
-    centres = np.random.default_rng(0).normal(0, 5, (groups, features))
+    centers = np.random.default_rng(0).normal(0, 5, (groups, features))
     labels = np.arange(cells) % groups
     noise = np.random.default_rng([1, seed]).normal(size=(cells, features))
-    return (centres[labels] + noise).astype(np.float32), labels
+    return (centers[labels] + noise).astype(np.float32), labels
 
 
 def finite_differences(cost, values, step=1e-6):

@@ -4,7 +4,7 @@ import pytest
 
 from cellsne import TSNE, DynamicTSNE, InputError
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne.dynamic import Coupling, same_items, through_neighbours
+from cellsne.tsne.dynamic import Coupling, same_items, through_neighbors
 from cellsne.tsne.fit import affinities
 from tests.family.support import blobs, exact_kl, finite_differences
 
@@ -17,7 +17,7 @@ def drifting(cells=150):
 @pytest.mark.quick
 def test_the_coupling_gradient_matches_finite_differences():
     before, after = blobs(25)[0], blobs(18, seed=1)[0]
-    link = through_neighbours(before, after, threads=1)
+    link = through_neighbors(before, after, threads=1)
     np.testing.assert_allclose(link.sum(axis=1), 1, atol=1e-5)
     maps = [np.random.default_rng(time).normal(size=(n, 2)) for time, n in enumerate([25, 18, 18])]
 

@@ -112,8 +112,8 @@ def test_a_model_of_format_1_still_parts_the_groups_that_it_was_trained_on():
     model = ParametricTSNE.load(Path(__file__).with_name("model-v1.npz"))
     x, labels = blobs(seed=1)
     positions = model.transform(x)
-    centres = np.array([positions[labels == group].mean(axis=0) for group in range(3)])
-    assert (np.linalg.norm(positions[:, None] - centres, axis=2).argmin(axis=1) == labels).all()
+    centers = np.array([positions[labels == group].mean(axis=0) for group in range(3)])
+    assert (np.linalg.norm(positions[:, None] - centers, axis=2).argmin(axis=1) == labels).all()
     assert np.square(model.inverse_transform(positions) - x).mean() < 0.2 * x.var()
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import cellsne
+from cellsne.neighbors import nearest
 from cellsne.tsne import placement
-from cellsne.tsne.neighbours import nearest
 from tests.family.support import blobs, finite_differences
 
 
@@ -12,7 +12,7 @@ from tests.family.support import blobs, finite_differences
 def test_a_placed_cell_sits_where_finite_differences_of_its_cost_vanish(dims, dof):
     x, queries = blobs()[0], blobs(20, seed=1)[0]
     positions = x[:, :dims].astype(float)
-    indices, distances = nearest(x, queries, placement.NEIGHBOURS)
+    indices, distances = nearest(x, queries, placement.NEIGHBORS)
     placed = placement.place(indices, distances, positions, dof=dof).astype(float)
 
     def costs(points):

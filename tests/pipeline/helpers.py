@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import cellsne
+from cellsne.engine.graph import REGULAR
 from cellsne.settings.declare import flag
-from cellsne.stages.sequence import REGULAR
 from cellsne.store.completion import Completion
 from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_storage

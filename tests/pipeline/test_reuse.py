@@ -10,10 +10,11 @@ import pytest
 
 import cellsne
 from cellsne.api import fulfil
+from cellsne.engine import graph
+from cellsne.engine.observer import Observer
+from cellsne.engine.request import Request
 from cellsne.settings import DECLARED, Settings
-from cellsne.stages import embed, sequence
-from cellsne.stages.observer import Observer
-from cellsne.stages.request import Request
+from cellsne.stages import embed
 from cellsne.store.manifest import write_manifest
 from tests.pipeline.helpers import FLAGS, SETTINGS, STAGES, bits, finished_blocks
 
@@ -135,21 +136,21 @@ def other_value(setting):
     [
         n
         for n, s in DECLARED.items()
-        if s.declaration.stage in sequence.REGULAR and n not in ("obs", "gene_list")
+        if s.declaration.stage in graph.REGULAR and n not in ("obs", "gene_list")
     ],
 )
 def test_a_setting_changes_the_keys_from_its_own_stage_on(name):
     changed = Settings.stored({name: other_value(DECLARED[name])})
-    ours, theirs = sequence.plan("input", Settings()), sequence.plan("input", changed)
-    first = sequence.REGULAR.index(DECLARED[name].declaration.stage)
+    ours, theirs = graph.plan("input", Settings()), graph.plan("input", changed)
+    first = graph.REGULAR.index(DECLARED[name].declaration.stage)
     for stage in ours:
-        assert (ours[stage] == theirs[stage]) == (sequence.REGULAR.index(stage) < first), stage
+        assert (ours[stage] == theirs[stage]) == (graph.REGULAR.index(stage) < first), stage
 
 
 def test_a_side_file_joins_the_key_by_content_and_not_by_name(tmp_path):
     def key(name, text):
         (tmp_path / name).write_text(text)
-        return sequence.plan("input", replace(Settings(), gene_list=str(tmp_path / name)))["pca"]
+        return graph.plan("input", replace(Settings(), gene_list=str(tmp_path / name)))["pca"]
 
     assert key("a.txt", "CD3E\n") == key("b.txt", "CD3E\n") != key("a.txt", "CD19\n")
 

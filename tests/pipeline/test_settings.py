@@ -7,10 +7,10 @@ import pytest
 
 from cellsne import InputError
 from cellsne.cli.options import RUN_GROUPS, add_settings, given_settings
+from cellsne.engine.request import Request
+from cellsne.engine.settings_file import read_settings
 from cellsne.settings import Settings
 from cellsne.settings.execution import parse_size
-from cellsne.settings.file import read_settings
-from cellsne.stages.request import Request
 from tests.pipeline.helpers import PROJECT
 from tests.pipeline.settings_page import PAGE, render
 

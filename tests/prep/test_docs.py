@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 
 import cellsne
-from cellsne.settings.file import read_settings
+from cellsne.engine.settings_file import read_settings
 from tests.prep.support import preprocess, scores
 
 ROOT = Path(__file__).parents[2]

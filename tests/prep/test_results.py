@@ -23,7 +23,7 @@ FAST = {"n_genes": 200, "n_pcs": 10, "n_iter": 150}
 POOR = [3, 77]
 
 
-def labelled():
+def labeled():
     adata = counts(240)
     values = adata.X.toarray()
     values[POOR, 50:] = 0
@@ -45,7 +45,7 @@ def labelled():
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("results")
-    labelled().write_h5ad(folder / "counts.h5ad")
+    labeled().write_h5ad(folder / "counts.h5ad")
     return cellsne.run(folder / "counts.h5ad", folder / "run", **FAST)
 
 
@@ -65,7 +65,7 @@ def assert_same(first, second):
 
 
 def test_result_holds_the_kept_cells_with_their_own_columns_and_scanpys(result):
-    given = labelled()[np.delete(np.arange(240), POOR)]
+    given = labeled()[np.delete(np.arange(240), POOR)]
     assert list(result.obs_names) == list(given.obs_names)
     assert result.obs_names.name == "barcode"
     for column in ("kind", "note", "grade", "age", "treated"):
@@ -79,8 +79,8 @@ def test_result_holds_the_kept_cells_with_their_own_columns_and_scanpys(result):
     depths = np.delete(values, 5, axis=1).sum(axis=1, keepdims=True)
     expected = np.log1p(1e4 * values / depths)[:, given.var_names.isin(result.var_names)]
     np.testing.assert_allclose(result.X.toarray(), expected, rtol=1e-6)
-    centred = expected - expected.mean(axis=0)
-    np.testing.assert_allclose(result.obsm["X_pca"], centred @ result.varm["PCs"], atol=1e-3)
+    centered = expected - expected.mean(axis=0)
+    np.testing.assert_allclose(result.obsm["X_pca"], centered @ result.varm["PCs"], atol=1e-3)
     assert result.obsm["X_tsne"].shape == (238, 2)
     assert result.uns["tsne"]["params"]["perplexity"] == 30
     assert {"log1p", "hvg", "pca"} < set(result.uns)
@@ -127,7 +127,7 @@ def test_awkward_columns_survive(suffix, tmp_path):
 def test_all_genes_come_with_their_raw_counts(run, result, tmp_path):
     assert main(["export", run.path, str(tmp_path / "all.h5ad"), "--all-genes"]) == 0
     full = anndata.read_h5ad(tmp_path / "all.h5ad")
-    assert (full.layers["counts"] != labelled()[full.obs_names].X).nnz == 0
+    assert (full.layers["counts"] != labeled()[full.obs_names].X).nnz == 0
     chosen = full[:, full.var["highly_variable"]]
     assert (chosen.X != result.X).nnz == 0
     assert np.array_equal(chosen.varm["PCs"], result.varm["PCs"])
@@ -220,7 +220,7 @@ def test_a_stored_representation_keeps_its_name(tmp_path):
 
 def test_annotate_matches_by_name_and_leaves_the_counts(run, result, tmp_path):
     order = np.random.default_rng(0).permutation(240)
-    mine = labelled()[order, np.arange(600)[::-1]].copy()
+    mine = labeled()[order, np.arange(600)[::-1]].copy()
     stranger = mine.obs_names[0]
     mine.obs_names = ["stranger", *mine.obs_names[1:]]
     before = mine.X.copy()
@@ -272,7 +272,7 @@ def test_graph_equals_scanpys_and_serves_leiden_and_umap(run, tmp_path):
     assert silhouette_score(adata.obsm["X_umap"], adata.obs["kind"]) > 0.5
 
 
-def test_connectivities_cope_with_ties_and_missing_neighbours():
+def test_connectivities_cope_with_ties_and_missing_neighbors():
     indices = np.array([[1, 2], [0, 2], [0, -1], [-1, -1]])
     distances = np.array([[0, 0], [0, 1], [2, np.inf], [np.inf, np.inf]], np.float32)
     expected = [[0, 1, 1, 0], [1, 0, 1, 0], [1, 1, 0, 0], [0, 0, 0, 0]]

@@ -17,9 +17,9 @@ pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("error::RuntimeWarni
 
 
 def svd_scores(values, count):
-    centred = values - values.mean(axis=0)
-    loadings = np.linalg.svd(centred, full_matrices=False).Vh[:count].T
-    return centred @ (loadings * np.sign(loadings[np.abs(loadings).argmax(0), range(count)]))
+    centered = values - values.mean(axis=0)
+    loadings = np.linalg.svd(centered, full_matrices=False).Vh[:count].T
+    return centered @ (loadings * np.sign(loadings[np.abs(loadings).argmax(0), range(count)]))
 
 
 def log_normalised(adata):

@@ -233,13 +233,13 @@ def test_a_cell_ranger_folder_gives_its_called_cells_once(tmp_path):
 
 
 def test_starsolo_gives_filtered_exon_counts(shared_data, tmp_path):
-    solo = shutil.copytree(
+    run_exclusive = shutil.copytree(
         shared_data / "formats/starsolo_generated/Solo.out", tmp_path / "Solo.out"
     )
-    solo.chmod(0o755)
+    run_exclusive.chmod(0o755)
     for other in ("GeneFull/filtered", "SJ/raw"):
-        writers.mtx(counts(), solo / other)
-    assert read(solo).shape == (40, 50)
+        writers.mtx(counts(), run_exclusive / other)
+    assert read(run_exclusive).shape == (40, 50)
 
 
 def test_inspect_says_what_run_would_do(shared_data, capsys):

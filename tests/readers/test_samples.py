@@ -212,10 +212,10 @@ def test_the_fingerprint_of_an_object_follows_its_values_and_annotations(format)
     adata = writers.WRITERS[format](counts(density=1), None)
     before = fingerprint(adata, InputSettings())
     assert fingerprint(adata.copy(), InputSettings()) == before
-    changed, labelled = adata.copy(), adata.copy()
+    changed, labeled = adata.copy(), adata.copy()
     changed.X[29, 19] += 1
-    labelled.obs["batch"] = "a"
-    assert before not in {fingerprint(each, InputSettings()) for each in (changed, labelled)}
+    labeled.obs["batch"] = "a"
+    assert before not in {fingerprint(each, InputSettings()) for each in (changed, labeled)}
 
 
 def test_a_mark_that_may_group_thousands_is_not_taken_for_a_decimal_one(tmp_path):

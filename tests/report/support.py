@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy.sparse import csr_matrix
 
-from cellsne.report.diagnoses import diagnose
+from cellsne.quality.diagnoses import diagnose
 
 OFFLINE = [
     "--disable-gpu",

@@ -6,7 +6,7 @@ import pytest
 
 import cellsne
 from cellsne.cli.main import main
-from cellsne.report.palette import group_colours
+from cellsne.plotting.palette import group_colors
 from tests.report.support import open_chromium, typed_counts
 
 MARKUP = [
@@ -16,7 +16,7 @@ MARKUP = [
     "plain",
 ]
 AFTER_DRAWING = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
-NEAR_COLOUR = """(canvas, colour) => {
+NEAR_COLOR = """(canvas, colour) => {
   const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   const found = [];
   for (let at = 0; at < data.length; at += 4) {
@@ -77,10 +77,10 @@ def image(page, canvas="#map"):
     return page.locator(canvas).first.evaluate("canvas => canvas.toDataURL()")
 
 
-def pixels(canvas, colour):
+def pixels(canvas, color):
     """How many pixels have about this colour, and where one of them is."""
     canvas.page.evaluate(AFTER_DRAWING)
-    return canvas.evaluate(NEAR_COLOUR, list(bytes.fromhex(colour[1:])))
+    return canvas.evaluate(NEAR_COLOR, list(bytes.fromhex(color[1:])))
 
 
 def drag(page):
@@ -100,7 +100,7 @@ def test_every_map_is_drawn_in_the_colours_of_its_groups(page):
     canvases = page.locator("canvas").all()
     assert len(canvases) == 1 + 2 + 6 + 1
     for canvas in canvases:
-        assert all(pixels(canvas, colour)[0] > 10 for colour in group_colours(4))
+        assert all(pixels(canvas, color)[0] > 10 for color in group_colors(4))
 
 
 def test_every_chart_is_drawn(page):
@@ -143,7 +143,7 @@ def test_each_control_changes_the_map(page):
 
 def test_the_legend_isolates_groups_on_every_map(page):
     def shown(canvas):
-        return [pixels(page.locator(canvas).first, colour)[0] > 0 for colour in group_colours(4)]
+        return [pixels(page.locator(canvas).first, color)[0] > 0 for color in group_colors(4)]
 
     page.uncheck("#labels")
     page.click("#legend button >> nth=1")
@@ -156,7 +156,7 @@ def test_the_legend_isolates_groups_on_every_map(page):
 
 
 def test_hovering_names_the_cell_under_the_pointer(page):
-    _, x, y = pixels(page.locator("#map"), group_colours(4)[2])
+    _, x, y = pixels(page.locator("#map"), group_colors(4)[2])
     page.hover("#map", position={"x": x, "y": y})
     name, label, *_ = page.locator("#tooltip p").all_inner_texts()
     assert (int(name[1:]) % 4, label) == (2, "cell_type: type 2")
@@ -205,7 +205,7 @@ def test_a_map_in_three_dimensions_rotates(browser, tmp_path):
     with opened(browser, tmp_path / "report.html") as page:
 
         def places():
-            return np.array([pixels(page.locator("#map"), c)[1:] for c in group_colours(4)])
+            return np.array([pixels(page.locator("#map"), c)[1:] for c in group_colors(4)])
 
         before = places()
         drag(page)

@@ -4,7 +4,7 @@ from sklearn.metrics import roc_auc_score
 
 import cellsne
 from cellsne.cli.main import main
-from cellsne.report.reliability import reliability
+from cellsne.quality.reliability import reliability
 from cellsne.settings import lookup
 from tests.report.support import diagnosed, points, typed_counts
 
@@ -45,7 +45,7 @@ def test_real_maps_are_coloured_by_their_cell_types(real):
 def test_reliability_finds_the_hundredth_of_the_cells_that_were_moved(real):
     """Each goes to the place of a random cell, which may well be in its own cluster."""
     run, _ = real
-    positions, neighbours = run["embed"].positions, run["neighbors"].nearest(15)[0]
+    positions, neighbors = run["embed"].positions, run["neighbors"].nearest(15)[0]
     cells = len(positions)
     truth, scores = [], []
     for seed in range(10):
@@ -54,10 +54,10 @@ def test_reliability_finds_the_hundredth_of_the_cells_that_were_moved(real):
         spoiled = positions.copy()
         spoiled[moved] = positions[rng.integers(cells, size=len(moved))]
         truth.append(np.isin(np.arange(cells), moved))
-        scores.append(-reliability(spoiled, neighbours))
+        scores.append(-reliability(spoiled, neighbors))
     assert roc_auc_score(np.concatenate(truth), np.concatenate(scores)) > 0.95
     stored = run.to_anndata().obs["tsne_reliability"]
-    np.testing.assert_array_equal(stored, reliability(positions, neighbours))
+    np.testing.assert_array_equal(stored, reliability(positions, neighbors))
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +113,7 @@ def test_cells_stranded_far_away_are_diagnosed(tmp_path):
     assert run["quality"].symptoms.outliers == 2
 
 
-def test_a_poor_neighbour_search_is_diagnosed(tmp_path):
+def test_a_poor_neighbor_search_is_diagnosed(tmp_path):
     x = np.random.default_rng(0).normal(size=(12_000, 30))
     settings = {"neighbors_method": "blocked", "recall": 0.5, "perplexity": 10, "n_iter": 50}
     assert_diagnosed(cellsne.run(points(x), tmp_path, use_rep="X", **settings), "low_recall")

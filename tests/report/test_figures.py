@@ -10,10 +10,10 @@ from PIL import Image
 
 import cellsne
 from cellsne.cli.main import main
-from cellsne.report.colourings import Colourings
-from cellsne.report.figure import render_map
-from cellsne.report.labels import read_column
-from cellsne.report.palette import group_colours
+from cellsne.plotting.colorings import Colorings
+from cellsne.plotting.figure import render_map
+from cellsne.plotting.palette import group_colors
+from cellsne.quality.labels import read_column
 from tests.report.support import points, typed_counts
 
 pytestmark = pytest.mark.quick
@@ -38,14 +38,14 @@ def texts(svg):
     return ["".join(node.itertext()) for node in ElementTree.fromstring(svg).findall(".//{*}text")]
 
 
-def pixels_of(png, colour):
+def pixels_of(png, color):
     image = np.array(Image.open(io.BytesIO(png)).convert("RGB"))
-    return np.argwhere((image == list(bytes.fromhex(colour[1:]))).all(axis=2))
+    return np.argwhere((image == list(bytes.fromhex(color[1:]))).all(axis=2))
 
 
 def test_map_png_shows_every_cell_type(run):
     png = run.storage.read("map.png")
-    assert all(len(pixels_of(png, colour)) > 2000 for colour in group_colours(4))
+    assert all(len(pixels_of(png, color)) > 2000 for color in group_colors(4))
 
 
 def test_cells_without_labels_get_clusters_named_by_their_markers(tmp_path):
@@ -66,7 +66,7 @@ def test_axes_are_equal_the_order_is_shuffled_and_labels_sit_on_their_groups(run
     assert ax.get_aspect() == 1
     assert sorted(drawn) == list(range(400))
     assert abs(np.corrcoef(drawn, np.arange(400))[0, 1]) < 0.2
-    assert {to_hex(colour) for colour in dots.get_facecolors()[drawn % 4 == 1]} == {"#0000ff"}
+    assert {to_hex(color) for color in dots.get_facecolors()[drawn % 4 == 1]} == {"#0000ff"}
     assert len(ax.texts) == 4
     for label in ax.texts:
         nearest = np.linalg.norm(positions - label.get_position(), axis=1).argmin()
@@ -76,16 +76,16 @@ def test_axes_are_equal_the_order_is_shuffled_and_labels_sit_on_their_groups(run
 def test_any_gene_has_its_log_normalised_values(run):
     counts = typed_counts().X.toarray()
     expected = np.log1p(1e4 * counts / counts.sum(axis=1, keepdims=True))
-    chosen = Colourings(run).chosen_genes
+    chosen = Colorings(run).chosen_genes
     for gene in (chosen[3], np.setdiff1d(np.arange(300), chosen)[3]):
-        np.testing.assert_allclose(Colourings(run)[f"G{gene}"], expected[:, gene], rtol=1e-5)
+        np.testing.assert_allclose(Colorings(run)[f"G{gene}"], expected[:, gene], rtol=1e-5)
 
 
 def test_a_gene_of_an_anndata_colours_as_it_does_in_the_run(run):
     own, theirs = (cellsne.pl.tsne(data, "G5", ax=new_axes()) for data in (run, run.to_anndata()))
-    colours = [ax.collections[0].get_facecolors() for ax in (own, theirs)]
-    np.testing.assert_allclose(*colours, atol=0.02)
-    assert len(np.unique(colours[0], axis=0)) > 20
+    colors = [ax.collections[0].get_facecolors() for ax in (own, theirs)]
+    np.testing.assert_allclose(*colors, atol=0.02)
+    assert len(np.unique(colors[0], axis=0)) > 20
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_large_maps_are_rasterised_the_right_way_up_with_text_kept_as_text(cells
     assert svg.count(b"<image") == 1
     assert len(svg) < 300_000
     assert "upper right" in texts(svg)
-    lower, higher = (np.median(pixels_of(png, colour), axis=0) for colour in group_colours(2))
+    lower, higher = (np.median(pixels_of(png, color), axis=0) for color in group_colors(2))
     (rows, columns) = lower - higher
     assert rows > 500
     assert -columns == pytest.approx(rows, rel=0.03)

@@ -4,9 +4,9 @@ import pytest
 from matplotlib.colors import to_rgba_array
 from scipy.spatial.distance import pdist
 
-from cellsne.report.labels import Groups, most_telling, read_column, read_columns
+from cellsne.plotting.palette import group_colors
+from cellsne.quality.labels import Groups, most_telling, read_column, read_columns
 from cellsne.report.packing import choose_cells
-from cellsne.report.palette import group_colours
 
 pytestmark = pytest.mark.quick
 
@@ -73,9 +73,9 @@ def test_a_sample_keeps_rare_groups_whole():
 
 
 def test_a_hundred_groups_get_different_colours():
-    colours = group_colours(100)
-    assert len(set(colours)) == 100
-    assert colours[:12] == group_colours(12)
+    colors = group_colors(100)
+    assert len(set(colors)) == 100
+    assert colors[:12] == group_colors(12)
 
 
 @pytest.mark.parametrize("missing_cone", ["long", "medium"])
@@ -85,9 +85,9 @@ def test_a_dozen_colours_stay_twice_as_far_apart_as_matplotlibs_for_a_dichromat(
 
     red = {"long": 0.11238, "medium": 0.29275}[missing_cone]
 
-    def least_gap(colours):
-        linear = to_rgba_array(colours)[:, :3] ** 2.2
+    def least_gap(colors):
+        linear = to_rgba_array(colors)[:, :3] ** 2.2
         seen = np.column_stack([linear[:, :2] @ [red, 1 - red], linear[:, 2]])
         return pdist(seen ** (1 / 2.2)).min()
 
-    assert least_gap(group_colours(12)) > 2 * least_gap(colormaps["tab10"].colors)
+    assert least_gap(group_colors(12)) > 2 * least_gap(colormaps["tab10"].colors)

@@ -6,10 +6,10 @@ from scipy.stats import spearmanr
 from sklearn.manifold import trustworthiness
 from sklearn.metrics import adjusted_rand_score
 
-from cellsne.report.clusters import find_clusters, marker_genes
-from cellsne.report.labels import read_column
-from cellsne.report.measures import measure, principal_plane, ranks_in
-from cellsne.report.reliability import Census, reliability
+from cellsne.quality.clusters import find_clusters, marker_genes
+from cellsne.quality.labels import read_column
+from cellsne.quality.measures import measure, principal_plane, ranks_in
+from cellsne.quality.reliability import Census, reliability
 
 pytestmark = pytest.mark.quick
 
@@ -21,12 +21,12 @@ def blobs(cells, seed=0, classes=9):
     return x.astype(np.float32), labels
 
 
-def brute_neighbours(x, k):
+def brute_neighbors(x, k):
     return np.argsort(cdist(x, x) + np.diag(np.full(len(x), np.inf)))[:, :k]
 
 
 def brute_kept(x, y, k):
-    pairs = zip(brute_neighbours(x, k), brute_neighbours(y, k), strict=True)
+    pairs = zip(brute_neighbors(x, k), brute_neighbors(y, k), strict=True)
     return np.mean([len(set(a) & set(b)) / k for a, b in pairs])
 
 
@@ -40,10 +40,10 @@ def test_measures_match_brute_force_and_scikit_learn(cells, dims, error):
 
     found, perfect = measure(x, [y, x], read_column(pd.Series(labels)), threads=2)
 
-    assert found.neighbours_kept == pytest.approx(brute_kept(x, y, 10), abs=error)
+    assert found.neighbors_kept == pytest.approx(brute_kept(x, y, 10), abs=error)
     assert found.trustworthiness == pytest.approx(trustworthiness(x, y, n_neighbors=10), abs=error)
     assert found.distance_correlation == pytest.approx(spearmanr(pdist(x), pdist(y))[0], abs=error)
-    assert found.class_neighbours_kept == pytest.approx(brute_kept(*means, 3))
+    assert found.class_neighbors_kept == pytest.approx(brute_kept(*means, 3))
     assert list(vars(perfect).values()) == pytest.approx([1, 1, 1, 1], abs=1e-3)
 
 
@@ -82,19 +82,19 @@ def test_census_is_near_the_true_count_despite_an_outlier(dims):
 def test_reliability_is_high_for_a_perfect_map_and_low_for_a_random_one(dims):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, dims)).astype(np.float32)
-    neighbours = brute_neighbours(x, 15)
-    neighbours[::2, 8:] = -1
-    assert reliability(x, neighbours).mean() > 0.95
-    assert reliability(rng.permutation(x), neighbours).mean() < 0.12
+    neighbors = brute_neighbors(x, 15)
+    neighbors[::2, 8:] = -1
+    assert reliability(x, neighbors).mean() > 0.95
+    assert reliability(rng.permutation(x), neighbors).mean() < 0.12
 
 
 @pytest.mark.parametrize("cells", [2, 3, 12])
 def test_a_handful_of_coincident_cells_get_finite_scores(cells):
     x = np.repeat(np.float32([[0, 0], [1, 0]]), [cells - 1, 1], axis=0)
-    neighbours = brute_neighbours(x, cells - 1)
-    clusters = read_column(pd.Series(find_clusters(x, neighbours)).astype("category"))
-    assert np.isfinite(reliability(x, neighbours)).all()
-    assert measure(x, [x], clusters)[0].neighbours_kept == 1
+    neighbors = brute_neighbors(x, cells - 1)
+    clusters = read_column(pd.Series(find_clusters(x, neighbors)).astype("category"))
+    assert np.isfinite(reliability(x, neighbors)).all()
+    assert measure(x, [x], clusters)[0].neighbors_kept == 1
 
 
 def test_clusters_and_markers_recover_planted_groups():
@@ -104,7 +104,7 @@ def test_clusters_and_markers_recover_planted_groups():
     positions = (rng.normal(size=(len(labels), 2)) + 20 * labels[:, None]).astype(np.float32)
     loadings = np.linalg.svd(expression - expression.mean(axis=0), full_matrices=False)[2][:6].T
 
-    clusters = find_clusters(positions, brute_neighbours(expression, 15))
+    clusters = find_clusters(positions, brute_neighbors(expression, 15))
     markers = marker_genes(read_column(pd.Series(clusters)), expression @ loadings, loadings, 1)
 
     assert adjusted_rand_score(labels, clusters) == 1

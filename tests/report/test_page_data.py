@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 
 import cellsne
 from cellsne.cli.main import main
+from cellsne.plotting.colorings import Colorings
 from cellsne.report import umap
-from cellsne.report.colourings import Colourings
 from cellsne.report.page import write_report
 from tests.report.support import page_data, points, typed_counts
 
@@ -99,7 +99,7 @@ def test_unusual_runs_get_a_picture_a_page_and_a_sweep(tmp_path, cells, settings
     data = page_data(tmp_path / "report.html")
     assert all(len(each["positions"]) == cells * each["dims"] for each in data["layouts"])
     assert min(each["dims"] for each in data["layouts"]) >= 2
-    assert np.isfinite(Colourings(run)["tsne_reliability"]).all()
+    assert np.isfinite(Colorings(run)["tsne_reliability"]).all()
 
 
 @pytest.mark.quick

@@ -8,8 +8,8 @@ from scipy.stats import ortho_group
 
 import cellsne
 from cellsne.cli.main import main
-from cellsne.report.stability import align
-from cellsne.report.summary import group_stability
+from cellsne.quality.stability import align
+from cellsne.results.summary import group_stability
 from tests.report.support import page_data, points, typed_counts
 
 SMALL = ["--perplexities", "8", "40", "--starts", "2"]

@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from cellsne.blocks import Block, Blocks, join
 from cellsne.cluster.executor import Threads, single_threaded_blas
-from cellsne.stages.runner import StageRunner
+from cellsne.engine.runner import StageRunner
 from cellsne.store.blocks import StoredBlock
 from cellsne.store.results import decode, encode
 from cellsne.store.storage import open_storage
@@ -93,16 +93,15 @@ class Result:
     many: Blocks
     inner: dict[str, Inner | None]
     cost: float
-    held: object = field(default=None, metadata={"stored": False})
 
 
 def test_a_result_survives_strict_json(tmp_path):
     blocks = runner(tmp_path).map("step", count_up, 3, [])
     inner = {"block": Inner(("a", "b")), "float": None}
-    text = json.dumps(encode(Result(blocks[2], blocks, inner, np.inf, object())), allow_nan=False)
+    text = json.dumps(encode(Result(blocks[2], blocks, inner, np.inf)), allow_nan=False)
     result = decode(json.loads(text), Result, open_storage(tmp_path))
     assert (result.one, list(result.many)) == (blocks[2], list(blocks))
-    assert (result.inner, result.cost, result.held) == (inner, np.inf, None)
+    assert (result.inner, result.cost) == (inner, np.inf)
 
 
 @pytest.mark.parametrize(

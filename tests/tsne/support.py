@@ -8,33 +8,33 @@ from cellsne.kernels.memory import column
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import fit, plan
 from cellsne.tsne.barnes_hut import BarnesHut
-from cellsne.tsne.crew import Crew
-from cellsne.tsne.optimiser import Optimiser
+from cellsne.tsne.optimizer import Optimizer
+from cellsne.tsne.thread_team import ThreadTeam
 
 
 def blobs(cells, dims=10, clusters=5, seed=0, separation=5):
     rng = np.random.default_rng(seed)
     labels = rng.integers(clusters, size=cells)
-    centres = rng.normal(0, separation, (clusters, dims))
-    return (centres[labels] + rng.normal(size=(cells, dims))).astype(np.float32), labels
+    centers = rng.normal(0, separation, (clusters, dims))
+    return (centers[labels] + rng.normal(size=(cells, dims))).astype(np.float32), labels
 
 
 def mapped(x, threads=1, **settings):
     return fit.fit_map(x, MapSettings(**settings), threads=threads)
 
 
-def optimiser_at(x, y, terms=lambda joint: (), **settings):
+def optimizer_at(x, y, terms=lambda joint: (), **settings):
     chosen = MapSettings(dims=y.shape[1], **settings)
     joint = fit.affinities_of(x, chosen)
-    return Optimiser(joint, y, plan.method(chosen, len(x)), Crew(1), terms(joint))
+    return Optimizer(joint, y, plan.method(chosen, len(x)), ThreadTeam(1), terms(joint))
 
 
 def tree_repulsion(y, theta, dof=1, threads=1):
     """Σ w (yᵢ - yⱼ) / (1 + d²/dof) for each point, and Z."""
     positions, force = column(*y.shape), column(*y.shape)
     positions["value"][: len(y)] = y
-    with Crew(threads) as crew:
-        scale, _ = BarnesHut(*y.shape, theta, None if dof == 1 else np.float32(dof), crew)(
+    with ThreadTeam(threads) as team:
+        scale, _ = BarnesHut(*y.shape, theta, None if dof == 1 else np.float32(dof), team)(
             positions, force
         )
     return force["value"][: len(y)], 1 / scale
@@ -90,7 +90,7 @@ def relative_error(found, true):
     return np.linalg.norm(found - true) / np.linalg.norm(true)
 
 
-def neighbours_kept(x, y, k=10):
+def neighbors_kept(x, y, k=10):
     from sklearn.neighbors import kneighbors_graph
 
     return kneighbors_graph(x, k).multiply(kneighbors_graph(y, k)).sum() / (k * len(x))

@@ -6,16 +6,16 @@ from sklearn.manifold._t_sne import _joint_probabilities, _kl_divergence
 
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import attraction
-from cellsne.tsne.crew import Crew
 from cellsne.tsne.density import DensityTerm
 from cellsne.tsne.fit import affinities, affinities_of
+from cellsne.tsne.thread_team import ThreadTeam
 from tests.tsne.support import (
     blobs,
     brute_conditional,
     brute_kl,
     finite_differences,
     mapped,
-    optimiser_at,
+    optimizer_at,
     relative_error,
 )
 
@@ -23,9 +23,9 @@ X = blobs(45, separation=1)[0]
 PLAIN = {"perplexity": 6, "theta": 0, "early_iter": 0}
 
 
-def first_gradient(optimiser):
-    optimiser.advance()
-    return optimiser.gradient[np.argsort(optimiser.cell)]
+def first_gradient(optimizer):
+    optimizer.advance()
+    return optimizer.gradient[np.argsort(optimizer.cell)]
 
 
 @pytest.mark.parametrize(
@@ -33,10 +33,10 @@ def first_gradient(optimiser):
 )
 def test_gradient_matches_finite_differences_of_the_kl(dims, dof):
     y, p = blobs(45, dims, seed=1, separation=2)[0], affinities(X, MapSettings(**PLAIN)).toarray()
-    optimiser = optimiser_at(X, y, dof=dof, **PLAIN)
-    assert optimiser.kl() == pytest.approx(brute_kl(p, y, dof=dof), rel=1e-5)
+    optimizer = optimizer_at(X, y, dof=dof, **PLAIN)
+    assert optimizer.kl() == pytest.approx(brute_kl(p, y, dof=dof), rel=1e-5)
     true = finite_differences(lambda y: brute_kl(p, y, dof=dof), y)
-    assert relative_error(first_gradient(optimiser), true) < 1e-4
+    assert relative_error(first_gradient(optimizer), true) < 1e-4
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "sne"])
@@ -44,9 +44,9 @@ def test_gaussian_gradients_match_finite_differences(kernel):
     y, p = blobs(45, 2, seed=1, separation=1)[0], brute_conditional(X, 44, 6)
     if kernel == "gaussian":
         p = (p + p.T) / 90
-    optimiser = optimiser_at(X, y, method="exact", kernel=kernel, **PLAIN)
+    optimizer = optimizer_at(X, y, method="exact", kernel=kernel, **PLAIN)
     true = finite_differences(lambda y: brute_kl(p, y, kernel), y)
-    assert relative_error(first_gradient(optimiser), true) < 1e-4
+    assert relative_error(first_gradient(optimizer), true) < 1e-4
 
 
 @pytest.mark.parametrize("kernel", ["gaussian", "sne"])
@@ -75,7 +75,7 @@ def test_density_gradient_matches_finite_differences(dof):
         return [DensityTerm(radii[joint.order["cell"]], 0.3)]
 
     plain, dense = (
-        first_gradient(optimiser_at(X, y, terms, n_iter=0, dof=dof, **PLAIN))
+        first_gradient(optimizer_at(X, y, terms, n_iter=0, dof=dof, **PLAIN))
         for terms in (lambda joint: (), term)
     )
     assert relative_error(dense - plain, finite_differences(cost, y)) < 1e-3
@@ -95,13 +95,13 @@ def test_exact_method_has_the_kl_of_scikit_learn():
 
 def test_thinned_edges_stay_symmetric_and_keep_their_expected_weight():
     joint = affinities_of(blobs(1000, separation=1)[0], MapSettings())
-    with Crew(1) as crew:
-        edges = attraction.lay_out(joint, 0.01, crew)
+    with ThreadTeam(1) as team:
+        edges = attraction.lay_out(joint, 0.01, team)
     thinned = np.zeros((1008, 1008))
     for bundle, (start, stop) in enumerate(zip(edges.start, edges.stop, strict=True)):
         rows = np.resize(edges.row[16 * bundle : 16 * bundle + 16], stop - start)
         weights = (edges.weight[start:stop].astype(np.uint32) << 16).view(np.float32)
-        np.add.at(thinned, (rows, edges.neighbour[start:stop]), weights)
+        np.add.at(thinned, (rows, edges.neighbor[start:stop]), weights)
     cell = joint.order["cell"]
     thinned, whole = thinned[:1000, :1000], 1000 * joint.in_input_order().toarray()[cell][:, cell]
     np.testing.assert_array_equal(thinned, thinned.T)

@@ -8,7 +8,7 @@ import cellsne
 from benchmarks.quality import Judge
 from cellsne.blocks import join
 from cellsne.tsne import fit
-from tests.tsne.support import blobs, distances_kept, mapped, neighbours_kept
+from tests.tsne.support import blobs, distances_kept, mapped, neighbors_kept
 
 
 def components(path, out):
@@ -40,10 +40,10 @@ def test_maps_are_as_good_as_those_of_opentsne(name, request):
     assert ours["rank"] >= theirs["rank"] - 0.03
 
 
-def test_each_added_dimension_keeps_more_neighbours(pbmc3k):
+def test_each_added_dimension_keeps_more_neighbors(pbmc3k):
     maps = [mapped(pbmc3k, dims=dims).positions for dims in (1, 2, 3)]
     assert [y.shape[1] for y in maps] == [1, 2, 3]
-    assert (np.diff([neighbours_kept(pbmc3k, y) for y in maps]) > 0.02).all()
+    assert (np.diff([neighbors_kept(pbmc3k, y) for y in maps]) > 0.02).all()
 
 
 def test_a_second_scale_keeps_distances_better():
@@ -74,7 +74,7 @@ def test_density_weight_gives_wider_clusters_more_area():
     assert dense.density_correlation > 0.8
 
 
-def test_the_atlas_preset_starts_cells_by_their_sampled_neighbours(monkeypatch):
+def test_the_atlas_preset_starts_cells_by_their_sampled_neighbors(monkeypatch):
     monkeypatch.setattr(fit, "ATLAS_SAMPLE", 500)
     x, labels = blobs(3000, 20, clusters=12, separation=2)
     start = mapped(x, preset="atlas", n_iter=0).positions

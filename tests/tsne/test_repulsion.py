@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from cellsne.kernels.memory import column
 from cellsne.tsne.barnes_hut import BarnesHut
-from cellsne.tsne.crew import Crew
+from cellsne.tsne.thread_team import ThreadTeam
 from tests.tsne.support import blobs, brute_repulsion, relative_error, tree_repulsion
 
 
@@ -76,8 +76,8 @@ def test_a_moved_map_keeps_its_tree_only_while_that_fits_and_gets_the_right_forc
     before = 3 * blobs(3000, 2, clusters=12)[0]
     y = (1.02 * before + np.random.default_rng(0).normal(1, jitter, before.shape)).astype("f")
     positions, force = column(len(y), 2), column(len(y), 2)
-    with Crew(1) as crew:
-        repel = BarnesHut(*y.shape, 0.5, None, crew)
+    with ThreadTeam(1) as team:
+        repel = BarnesHut(*y.shape, 0.5, None, team)
         for each in (before, y):
             positions["value"][: len(y)] = each
             scale, _ = repel(positions, force)

@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from cellsne.maintenance.clean import plan_cleaning
     from cellsne.store.lock import Lock
     from cellsne.store.manifest import read_manifest
-    from cellsne.upkeep.clean import plan_cleaning
 
     storage = open_storage(args.run)
     # Before the lock, which would write to a folder that may not be a run.

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from cellsne.cli.run import run_aloud
-    from cellsne.stages.request import Request
+    from cellsne.engine.request import Request
 
     storage = open_storage(args.out)
     if not storage.exists(COUNTS):

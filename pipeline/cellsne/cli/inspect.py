@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne.readers.summary import summarise
+    from cellsne.readers.summary import summarize
 
-    summary = summarise(args.inputs, InputSettings(**given_settings(args)))
+    summary = summarize(args.inputs, InputSettings(**given_settings(args)))
     if args.json:
         print(json.dumps(summary, indent=2))
     else:

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import psutil
 
-from cellsne import submission
 from cellsne.api import fulfil
 from cellsne.cli.main import explained
 from cellsne.cli.progress import Lines, say
 from cellsne.cli.run import print_summary
 from cellsne.cluster.jobs import SETTINGS_FILE
 from cellsne.cluster.queued import queued_cluster
-from cellsne.stages.request import Request
+from cellsne.engine import submission
+from cellsne.engine.request import Request
 
 
 class _Stoppable(Lines):

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, NoReturn
 
-from cellsne import __version__
+from cellsne._version import __version__
 from cellsne.cli.progress import say
 from cellsne.cluster import ClusterError
 from cellsne.errors import CellsneWarning, InputError

@@ -11,7 +11,7 @@ from cellsne.settings.declare import flag
 from cellsne.settings.values import Setting
 
 if TYPE_CHECKING:
-    from cellsne.stages.request import Request
+    from cellsne.engine.request import Request
 
 RUN_GROUPS = ("Input", "Preprocessing", "Map", "Report", "Execution")
 _PREFIX = "setting:"
@@ -28,7 +28,7 @@ def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) 
 
 def requested_run(args: argparse.Namespace) -> "Request":
     """What the arguments of `add_run_arguments` ask for."""
-    from cellsne.stages.request import Request
+    from cellsne.engine.request import Request
 
     inputs = args.inputs or _swallowed_input(args)
     return Request.of(inputs, args.out, given_settings(args), args.config)

@@ -37,12 +37,12 @@ def execute(args: Namespace) -> int:
 
     from cellsne.api import open as open_run
     from cellsne.cli.run import shown
-    from cellsne.report.colourings import Colourings
-    from cellsne.report.picture import picture
+    from cellsne.plotting.colorings import Colorings
+    from cellsne.plotting.picture import picture
     from cellsne.store.storage import open_parent
 
     run = open_run(args.run)
-    key = args.color or Colourings(run).default
+    key = args.color or Colorings(run).default
     figure = picture(run, key, format=kind, dpi=args.dpi, labels=args.labels)
     stem = re.sub(r"[^\w.+-]", "_", key)[:100]
     file = args.out or f"{shown(run.path)}/map-{stem}.png"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from cellsne.stages.observer import Observer
+from cellsne.engine.observer import Observer
 
 SECONDS_BETWEEN_LINES = 15.0
 NAME_WIDTH = 12

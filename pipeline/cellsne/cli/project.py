@@ -28,9 +28,9 @@ def execute(args: argparse.Namespace) -> int:
     from cellsne.api import open as open_run
     from cellsne.cluster.executor import single_threaded_blas
     from cellsne.cluster.machine import usable_cores
+    from cellsne.projection.project import project
     from cellsne.readers.fingerprint import input_paths
     from cellsne.results.export import refuse_inputs, write
-    from cellsne.results.projection import project
 
     run, given, out = open_run(args.run), given_settings(args), Path(args.out).expanduser()
     threads = DECLARED["threads"].convert(args.threads) or usable_cores()

@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from cellsne.api import fulfil
+    from cellsne.maintenance.reproduce import compare, request_from
     from cellsne.store.storage import open_storage
-    from cellsne.upkeep.reproduce import compare, request_from
 
     original = open_storage(args.run)
     request = request_from(original, args.out, args.input, given_settings(args))

@@ -10,7 +10,7 @@ from cellsne.cli.progress import NAME_WIDTH, format_seconds, show_progress
 
 if TYPE_CHECKING:
     from cellsne.api import Run
-    from cellsne.stages.request import Request
+    from cellsne.engine.request import Request
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def run_aloud(request: "Request") -> "Run":
 
 
 def print_summary(run: "Run", seconds: dict[str, float | None], total: float) -> None:
-    from cellsne.stages.sequence import load_stage
+    from cellsne.engine.graph import load_stage
     from cellsne.store.manifest import OUTPUTS
 
     print()

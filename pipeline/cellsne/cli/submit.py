@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne import submission
+    from cellsne.engine import submission
 
     request = submission.prepare(requested_run(args))
     if args.dry_run:

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from cellsne.api import extend
-    from cellsne.report.summary import group_stability
+    from cellsne.results.summary import group_stability
     from cellsne.stages import sweep
     from cellsne.store.manifest import REPORT
 

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from cellsne.cluster.machine import usable_cores
-    from cellsne.upkeep.verify import verify
+    from cellsne.maintenance.verify import verify
 
     storage = open_storage(args.run)
     verdict = verify(storage, usable_cores())

@@ -11,7 +11,7 @@ BASE = 400 * MIB
 
 
 @dataclass(frozen=True)
-class Need:
+class MemoryEstimate:
     """Bytes that a stage needs once, and bytes for each task that runs."""
 
     shared: int = 0

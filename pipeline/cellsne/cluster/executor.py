@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 import psutil
 from threadpoolctl import threadpool_limits
 
-from cellsne.cluster.budget import Need
+from cellsne.cluster.budget import MemoryEstimate
 
 T = TypeVar("T")
 Advance = Callable[[int, int], None]
@@ -27,10 +27,10 @@ class Executor(Protocol):
     ) -> None:
         """Run `job` on each index. `done` gets the outcomes, on the calling thread."""
 
-    def solo(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
+    def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         """Run `job(threads, advance)` with all the cores of one machine."""
 
-    def begin(self, stage: str, need: Need, stored: bool) -> None:
+    def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         """Prepare for a stage. If it is `stored`, its tasks will mostly just check blocks."""
 
     def memory(self) -> int:
@@ -48,7 +48,7 @@ class Threads:
     def __post_init__(self) -> None:
         self._tasks = self.threads
 
-    def begin(self, stage: str, need: Need, stored: bool) -> None:
+    def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         self._tasks = need.tasks_within(self.budget, self.threads)
 
     def each(
@@ -72,7 +72,7 @@ class Threads:
         finally:
             pool.shutdown(wait, cancel_futures=True)
 
-    def solo(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
+    def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         return job(self.threads, advance)
 
     def memory(self) -> int:

@@ -93,7 +93,7 @@ def driver_script(inputs: list[str], storage: Storage, settings: Settings, folde
 
 
 def worker_script(settings: Settings, folder: Path, scheduler: str, keys: list[str]) -> str:
-    from cellsne.cluster.owned import WORKER_ARGUMENTS, WORKER_PATIENCE_SECONDS
+    from cellsne.cluster.managed import WORKER_ARGUMENTS, WORKER_PATIENCE_SECONDS
 
     # dask-jobqueue joins its arguments with spaces, so they are quoted here. The last value of a
     # flag wins: each worker needs a name of its own, and pausing on memory would only stall it.

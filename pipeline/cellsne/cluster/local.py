@@ -14,7 +14,12 @@ from cellsne.cluster.budget import BASE, budget
 from cellsne.cluster.executor import Executor, Threads
 from cellsne.cluster.keys import new_keys
 from cellsne.cluster.machine import usable_cores
-from cellsne.cluster.owned import WORKER_ARGUMENTS, WORKER_PATIENCE_SECONDS, Owned, own_scheduler
+from cellsne.cluster.managed import (
+    WORKER_ARGUMENTS,
+    WORKER_PATIENCE_SECONDS,
+    ManagedCluster,
+    own_scheduler,
+)
 from cellsne.cluster.remote import ticket_for
 from cellsne.settings import Settings
 from cellsne.store.storage import Storage, redact
@@ -82,6 +87,6 @@ def local_cluster(settings: Settings, storage: Storage) -> Iterator[Executor]:
         stack.callback(pool.stop)
         ticket = stack.enter_context(ticket_for(storage))
         here = Threads(min(workers * threads, cores) if settings.threads else cores)
-        executor = Owned(client, ticket, settings, pool, here)
+        executor = ManagedCluster(client, ticket, settings, pool, here)
         executor.local_workers = workers
         yield executor

@@ -61,7 +61,7 @@ def queued_cluster(jobs: Jobs, settings: Settings, storage: Storage) -> Iterator
     if not settings.workers:
         yield here
         return
-    from cellsne.cluster.owned import Releasing, own_scheduler
+    from cellsne.cluster.managed import Releasing, own_scheduler
     from cellsne.cluster.remote import ticket_for
 
     folder = Path(jobs.folder)

@@ -16,9 +16,9 @@ from typing import Any, TypeVar
 import psutil
 from distributed import Client, Future, KilledWorker
 
-from cellsne import __version__
+from cellsne._version import __version__
 from cellsne.cluster import ClusterError, tasks
-from cellsne.cluster.budget import Need
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.cluster.executor import Advance
 from cellsne.settings import Settings
 from cellsne.settings.execution import parse_size
@@ -44,12 +44,12 @@ class Remote:
         self._client = client
         self._ticket = ticket
         self._settings = settings
-        self._need = Need()
+        self._need = MemoryEstimate()
         self._workers: dict[str, dict[str, Any]] = {}
         self._looked = 0.0
         self._checked = False
 
-    def begin(self, stage: str, need: Need, stored: bool) -> None:
+    def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         self._need = need
 
     def each(
@@ -62,7 +62,7 @@ class Remote:
             shared = (self._ticket, pickle.dumps(job), self._tasks_on_a_worker())
             self._gather(((tasks.run_block, *shared, index) for index in indices), done)
 
-    def solo(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
+    def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         with self.explained():
             self.check_workers()
             name, largest = max(self._workers.items(), key=lambda item: item[1]["nthreads"])
@@ -94,8 +94,8 @@ class Remote:
         if self._settings.memory is None:
             limits = [worker.get("memory_limit") for worker in self._workers.values()]
             return min(filter(None, limits), default=None)
-        neighbours = Counter(worker["host"] for worker in self._workers.values())
-        return parse_size(self._settings.memory, "memory") // max(neighbours.values(), default=1)
+        neighbors = Counter(worker["host"] for worker in self._workers.values())
+        return parse_size(self._settings.memory, "memory") // max(neighbors.values(), default=1)
 
     def _tasks_on_a_worker(self) -> int:
         threads = max((worker["nthreads"] for worker in self._workers.values()), default=1)

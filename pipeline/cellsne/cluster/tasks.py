@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import cellsne
+from cellsne import _version
 from cellsne.cluster import ClusterError
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.errors import InputError
@@ -29,8 +29,8 @@ class Ticket:
 
     def check(self) -> None:
         worker = f"The worker on {socket.gethostname()}"
-        if cellsne.__version__ != self.version:
-            raise wrong_version(worker, cellsne.__version__)
+        if _version.__version__ != self.version:
+            raise wrong_version(worker, _version.__version__)
         if not self.storage.exists(self.marker):
             raise InputError(
                 f"{worker} cannot see the run folder {self.storage}.",
@@ -41,7 +41,7 @@ class Ticket:
 def wrong_version(who: str, version: str | None) -> InputError:
     has = f"has cellsne {version}" if version else "does not have cellsne"
     return InputError(
-        f"{who} {has}, and this command is cellsne {cellsne.__version__}.",
+        f"{who} {has}, and this command is cellsne {_version.__version__}.",
         "Install the same version for the scheduler, the workers and the driver.",
     )
 

@@ -16,8 +16,8 @@ from sklearn.utils import check_array
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
-from cellsne.estimators.restart import Folder, keeper
-from cellsne.tsne.dynamic import Coupling, fit_series, same_items, through_neighbours
+from cellsne.estimators.restart import Folder, open_checkpoints
+from cellsne.tsne.dynamic import Coupling, fit_series, same_items, through_neighbors
 
 
 class DynamicTSNE(BaseEstimator):
@@ -110,7 +110,9 @@ dof, n_jobs
                 raise InputError(f"Time {label} has one row.", "Drop it, or merge it with another.")
         coupling = Coupling(float(self.coupling), self._links(frames, times is not None, threads))
         linked = [link.indices for link in coupling.links]
-        kept = keeper(self.checkpoints, "maps", [*frames, *linked], settings, coupling.strength)
+        kept = open_checkpoints(
+            self.checkpoints, "maps", [*frames, *linked], settings, coupling.strength
+        )
         with keyword_errors(keywords):
             maps, self.kl_divergences_ = fit_series(frames, coupling, settings, threads, kept)
         self.embeddings_, self.times_ = maps, labels
@@ -133,7 +135,7 @@ dof, n_jobs
                 f"Cells can be linked only in one space, but the widths are {widths}.",
                 "Compute one PCA for all the time points together.",
             )
-        return [through_neighbours(*pair, threads) for pair in itertools.pairwise(frames)]
+        return [through_neighbors(*pair, threads) for pair in itertools.pairwise(frames)]
 
     def _check_own_parameters(self) -> None:
         valid = {

@@ -18,7 +18,7 @@ from cellsne.cluster.executor import single_threaded_blas
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
-from cellsne.estimators.restart import Folder, keeper
+from cellsne.estimators.restart import Folder, open_checkpoints
 from cellsne.readers.files import reading
 from cellsne.tsne.fit import affinities
 from cellsne.tsne.network import Network
@@ -111,7 +111,8 @@ class ParametricTSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
             self._scale = math.sqrt(x.var(axis=0, dtype=np.float64).mean())
             scaled = self._scaled(x)
             encoding, decoding = (
-                keeper(self.checkpoints, name, [x], settings, training) for name in _NETWORKS
+                open_checkpoints(self.checkpoints, name, [x], settings, training)
+                for name in _NETWORKS
             )
             self._encoder = train_encoder(scaled, joint, settings.dims, training, encoding)
             codes = self._encoder(scaled)

@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from cellsne.blocks import HeldBlock, InMemory, join
+from cellsne.blocks import InMemory, MemoryBlock, join
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.components import Expression, fit_components, project
@@ -105,7 +105,7 @@ def _add_pca(adata: AnnData, n_pcs: int | None, threads: int) -> None:
     blocks = []
     for start, stop in spans(adata.n_obs):
         chosen = select(_rows(adata, matrix, start, stop), np.ones(stop - start, bool), genes)
-        blocks.append(HeldBlock(to_arrays(chosen, width)))
+        blocks.append(MemoryBlock(to_arrays(chosen, width)))
     expression, runner = Expression(blocks, adata.n_obs, width), InMemory(threads)
     with single_threaded_blas():
         model = fit_components(runner, expression, count)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cellsne import __version__
-from cellsne.blocks import InMemory, Keeper
+from cellsne._version import __version__
+from cellsne.blocks import CheckpointStore, InMemory
 from cellsne.store.checkpoints import Checkpoints
 from cellsne.store.keys import hash_array, hash_json
 from cellsne.store.storage import open_storage
@@ -15,7 +15,9 @@ from cellsne.store.storage import open_storage
 Folder = str | os.PathLike[str] | None
 
 
-def keeper(folder: Folder, name: str, arrays: Iterable[np.ndarray], *settings: Any) -> Keeper:
+def open_checkpoints(
+    folder: Folder, name: str, arrays: Iterable[np.ndarray], *settings: Any
+) -> CheckpointStore:
     """Kept under a key of all that decides the result, so no other fit resumes from them."""
     if folder is None:
         return InMemory()

@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
-from cellsne.estimators.matrices import Metric, densified, map_distances, map_rows, nearest_rows
+from cellsne.estimators.matrices import map_distances, map_rows
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
+from cellsne.neighbors.queries import Metric, densified, nearest_rows
 from cellsne.tsne import plan
-from cellsne.tsne.placement import NEIGHBOURS, place
+from cellsne.tsne.placement import NEIGHBORS, place
 
 Callback = Callable[[int, float, np.ndarray], object]
 _FLOATS = (np.float32, np.float64)
@@ -185,7 +186,7 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         """
         check_is_fitted(self)
         x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
-        threads, k = thread_count(self.n_jobs), min(NEIGHBOURS, len(self.embedding_))
+        threads, k = thread_count(self.n_jobs), min(NEIGHBORS, len(self.embedding_))
         indices, distances = nearest_rows(self._reference, x, k, self._metric(), threads)
         return place(indices, distances, self.embedding_, dof=self.dof, threads=threads)
 

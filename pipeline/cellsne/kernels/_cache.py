@@ -11,20 +11,20 @@ import hashlib
 import inspect
 import logging
 import os
-import pickle
 import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 
-_KERNEL_IMPORT = re.compile(r"^from cellsne\.kernels(?:\.(\w+) import| import ([\w, ]+))", re.M)
+from cellsne.kernels._numba_internals import NullCache, deserialize, serialize, target_of
+
+_CONSTANTS = (bool, int, float, str, np.generic)
 _DIGEST_BYTES = 32
 
 
@@ -50,16 +50,43 @@ def cache_folder() -> Path | None:
 
 
 @functools.cache
-def source_digest(file: Path) -> str:
-    """A hash of a module and of every kernel module that it reaches by import."""
-    text = file.read_text(encoding="utf-8")
-    digest = hashlib.sha256(text.encode())
-    for module, modules in _KERNEL_IMPORT.findall(text):
-        for name in (module or modules).split(","):
-            imported = Path(__file__).with_name(f"{name.split()[0]}.py")
-            if imported.exists():
-                digest.update(source_digest(imported).encode())
-    return digest.hexdigest()
+def _source(module: ModuleType) -> str:
+    """Read once: a source file replaced later must not lend its name to this code."""
+    return Path(inspect.getfile(module)).read_text(encoding="utf-8")
+
+
+def _is_constant(value: Any) -> bool:
+    is_tuple = isinstance(value, tuple) and all(map(_is_constant, value))
+    return is_tuple or isinstance(value, _CONSTANTS)
+
+
+def _reach(module: ModuleType, found: dict[str, str]) -> None:
+    """Notes the source and the constants of a module, and of each of ours that it refers to.
+
+    Numba finds callees and constants among a module's globals. Following the same objects covers
+    every form of import.
+    """
+    found[module.__name__] = source = _source(module)
+    waiting = [item for item in vars(module).items() if not item[0].startswith("__")]
+    while waiting:
+        name, value = waiting.pop()
+        owner = getattr(value, "__name__" if inspect.ismodule(value) else "__module__", None)
+        if _is_constant(value):
+            found[f"{module.__name__}:{name}"] = repr(value)
+        elif not isinstance(owner, str) or owner.partition(".")[0] != "cellsne":
+            continue
+        elif hasattr(value, "__path__"):
+            # A package holds whatever the process has imported, so take only what is named.
+            members = re.findall(rf"\b{re.escape(name)}\.(\w+)", source)
+            waiting += [(f"{name}.{each}", vars(value).get(each)) for each in set(members)]
+        elif owner not in found:
+            _reach(sys.modules[owner], found)
+
+
+def source_digest(module: ModuleType) -> str:
+    found: dict[str, str] = {}
+    _reach(module, found)
+    return hashlib.sha256(repr(sorted(found.items())).encode()).hexdigest()
 
 
 @functools.cache
@@ -70,17 +97,16 @@ def _announce_compiling() -> None:
     )
 
 
-class KernelCache(caching.NullCache):
+class KernelCache(NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        # Read now: a source file replaced later must not lend its name to this code.
-        self._source = source_digest(Path(inspect.getfile(function)))
+        self._source = source_digest(sys.modules[function.__module__])
 
     def _file(self, signature: Any, codegen: Any) -> Path | None:
         folder = cache_folder()
         versions = (sys.version, numba.__version__, np.__version__)
         options = [os.environ.get(name) for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT")]
-        key = repr((self._source, signature, codegen.magic_tuple(), versions, options))
+        key = repr((self._source, signature, target_of(codegen), versions, options))
         name = f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
         return folder / name if folder else None
 
@@ -93,16 +119,12 @@ class KernelCache(caching.NullCache):
         if digest != hashlib.sha256(body).digest():
             _announce_compiling()
             return None
-        # Compiled code needs the runtime alone. Numba's own cache also loads every registry that
-        # compiling needs, which would be a large share of a small run.
-        rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(body))
+        return deserialize(body, context)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         file = self._file(signature, result.codegen)
-        if file is None or result.library.has_dynamic_globals:
+        if file is None or (body := serialize(result)) is None:
             return
-        body = serialize.dumps(result._reduce())
         # A full disk costs a compile next time, and nothing else.
         with contextlib.suppress(OSError):
             with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:

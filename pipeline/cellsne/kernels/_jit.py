@@ -11,6 +11,7 @@ import numba
 import numba.extending
 
 from cellsne.kernels._cache import KernelCache
+from cellsne.kernels._numba_internals import NO_REFERENCE_COUNTS, use_cache
 
 Compiled = Callable[..., Any]
 _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -18,7 +19,7 @@ _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrap
 
 def _cached(function: Compiled, **options: Any) -> Compiled:
     compiled: Any = numba.njit(**_COMMON, **options)(function)
-    compiled._cache = KernelCache(function)
+    use_cache(compiled, KernelCache(function))
     return compiled
 
 
@@ -32,7 +33,7 @@ def lean_kernel(function: Compiled) -> Compiled:
 
     It keeps no reference counts, which are atomic and would make threads contend.
     """
-    return _cached(function, _nrt=False)
+    return _cached(function, **NO_REFERENCE_COUNTS)
 
 
 def intrinsic(definition: Compiled) -> Compiled:
@@ -40,7 +41,7 @@ def intrinsic(definition: Compiled) -> Compiled:
     return numba.extending.intrinsic(definition)
 
 
-def part(function: Compiled) -> Compiled:
+def inline_kernel(function: Compiled) -> Compiled:
     """A step of a kernel, inlined into it. It allocates nothing, and Python cannot call it."""
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    return numba.njit(**_COMMON, **options)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "forceinline": True}
+    return numba.njit(**_COMMON, **NO_REFERENCE_COUNTS, **options)(function)

@@ -7,8 +7,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from cellsne.kernels._jit import intrinsic, part
-from cellsne.kernels.lanes import (
+from cellsne.kernels._jit import inline_kernel, intrinsic
+from cellsne.kernels.simd import (
     INT,
     LANES,
     Matrix,
@@ -100,13 +100,13 @@ def _binary_exponent(_: Any, positive: Scalar) -> Scalar:
     return elementwise((positive,), emit)
 
 
-@part
+@inline_kernel
 def nearest_whole(x: Scalar) -> Scalar:
     """In sixteen lanes, for |x| under 2²²."""
     return (x + _ROUNDER) - _ROUNDER
 
 
-@part
+@inline_kernel
 def exp(x: Scalar) -> Scalar:
     """eˣ in sixteen lanes, to 3e-7 for x under 88. Zero below -60, so no denormal follows."""
     bounded = if_less(x, -60.0, -60.0, x)
@@ -116,7 +116,7 @@ def exp(x: Scalar) -> Scalar:
     return if_less(x, -60.0, 0.0, series * _power_of_two(whole))
 
 
-@part
+@inline_kernel
 def log(x: Scalar) -> Scalar:
     """ln x in sixteen lanes, to 3e-7, for normal positive x."""
     whole = _binary_exponent(x * _SQRT2)

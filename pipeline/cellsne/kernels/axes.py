@@ -3,8 +3,8 @@
 import numpy as np
 
 from cellsne.kernels._jit import lean_kernel
-from cellsne.kernels.lanes import LANES, spread
 from cellsne.kernels.memory import read_lanes, write_lanes
+from cellsne.kernels.simd import LANES, spread
 
 
 @lean_kernel

@@ -7,23 +7,23 @@ import math
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 from cellsne.kernels.algebra import exp
-from cellsne.kernels.lanes import LANES, first_lanes, spread, total
 from cellsne.kernels.memory import read_lanes, write_lanes
+from cellsne.kernels.simd import LANES, first_lanes, spread, total
 
 _TOLERANCE = 1e-5  # nats
 _FAR = 1e15  # a gap that has no weight, and whose square is still finite
 
 
-@part
+@inline_kernel
 def _gap(distances: np.ndarray, j: int) -> float:
     """A squared distance less the smallest, so the largest weight is 1 and no sum underflows."""
     nearest, distance = np.float64(distances[0]), np.float64(distances[j])
     return (distance - nearest) * (distance + nearest)
 
 
-@part
+@inline_kernel
 def _count_finite(distances: np.ndarray) -> int:
     count = len(distances)
     while count and distances[count - 1] == np.inf:
@@ -31,7 +31,7 @@ def _count_finite(distances: np.ndarray) -> int:
     return count
 
 
-@part
+@inline_kernel
 def _entropy(gaps: np.ndarray, count: int, beta: float) -> tuple[float, float]:
     """The entropy at precision `beta`, in nats, and how fast it falls with log(beta)."""
     mass = mean = square = spread(0.0)

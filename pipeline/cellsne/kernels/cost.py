@@ -5,8 +5,8 @@ import numpy as np
 from cellsne.kernels._jit import lean_kernel
 from cellsne.kernels.algebra import dot, log
 from cellsne.kernels.edges import WINDOW, Edges
-from cellsne.kernels.lanes import LANES, first_lanes, spread, total
 from cellsne.kernels.memory import Column, gather, read, read_lanes
+from cellsne.kernels.simd import LANES, first_lanes, spread, total
 from cellsne.kernels.tail import Dof, surprise
 from cellsne.kernels.team import DONE, Job, first_task, next_task
 
@@ -20,7 +20,7 @@ def of_windows(job: Job, edges: Edges, positions: Column, dof: Dof, costs: np.nd
         for first in range(window * WINDOW, min((window + 1) * WINDOW, len(edges.row)), LANES):
             own, summed = gather(positions, edges.row, first), spread(0.0)
             for e in range(edges.start[first // LANES], edges.stop[first // LANES], LANES):
-                offset = own - gather(positions, edges.neighbour, e)
+                offset = own - gather(positions, edges.neighbor, e)
                 summed += read_lanes(edges.weight, e) * surprise(dot(offset, offset), dof)
             costs[window] += total(summed)
         phase, window = next_task(job)

@@ -8,8 +8,8 @@ import numpy as np
 from cellsne.kernels._jit import lean_kernel
 from cellsne.kernels.algebra import dot
 from cellsne.kernels.edges import WINDOW, Edges
-from cellsne.kernels.lanes import LANES, if_less, spread, zero_like
 from cellsne.kernels.memory import Column, gather, read_lanes, scatter
+from cellsne.kernels.simd import LANES, if_less, spread, zero_like
 from cellsne.kernels.tail import Dof, similarity, softened
 from cellsne.kernels.team import DONE, Job, first_task, next_task
 
@@ -25,7 +25,7 @@ def local_sums(
             own = gather(positions, edges.row, first)
             weights = squares = spread(0.0)
             for e in range(edges.start[first // LANES], edges.stop[first // LANES], LANES):
-                offset = own - gather(positions, edges.neighbour, e)
+                offset = own - gather(positions, edges.neighbor, e)
                 squared = dot(offset, offset)
                 w = similarity(1 / softened(squared, dof), dof)
                 w = if_less(0, read_lanes(edges.weight, e), w, 0)
@@ -57,13 +57,13 @@ def radius_gradient(
             )
             summed = zero_like(own)
             for e in range(edges.start[first // LANES], edges.stop[first // LANES], LANES):
-                offset = own - gather(positions, edges.neighbour, e)
+                offset = own - gather(positions, edges.neighbor, e)
                 squared = dot(offset, offset)
                 inverse = 1 / softened(squared, dof)
                 w = if_less(0, read_lanes(edges.weight, e), similarity(inverse, dof), 0)
                 # An edge counts in the sums of both its ends, and dw/d(d²) is -w × inverse.
-                mass = own_mass + gather(by_mass, edges.neighbour, e)
-                moment = own_moment + gather(by_moment, edges.neighbour, e)
+                mass = own_mass + gather(by_mass, edges.neighbor, e)
+                moment = own_moment + gather(by_moment, edges.neighbor, e)
                 summed += 2 * w * (moment - inverse * (mass + moment * squared)) * offset
             scatter(gradient, edges.row, first, summed)
         phase, window = next_task(job)

@@ -4,18 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 from cellsne.kernels.algebra import dot
 from cellsne.kernels.edges import WINDOW, Edges
-from cellsne.kernels.lanes import (
-    LANES,
-    Vector,
-    first_lanes,
-    if_less,
-    sqrt,
-    total,
-    zero_like,
-)
 from cellsne.kernels.memory import (
     Column,
     gather,
@@ -25,6 +16,15 @@ from cellsne.kernels.memory import (
     scatter,
     write,
     write_lanes,
+)
+from cellsne.kernels.simd import (
+    LANES,
+    Vector,
+    first_lanes,
+    if_less,
+    sqrt,
+    total,
+    zero_like,
 )
 from cellsne.kernels.tail import Dof, softened
 from cellsne.kernels.team import DONE, Job, first_task, next_task
@@ -67,15 +67,15 @@ def attract(job: Job, edges: Edges, positions: Column, dof: Dof, pull: Column) -
             own = gather(positions, edges.row, first)
             summed = zero_like(own)
             for e in range(edges.start[first // LANES], edges.stop[first // LANES], LANES):
-                prefetch(edges.neighbour, e + _AHEAD)
+                prefetch(edges.neighbor, e + _AHEAD)
                 prefetch(edges.weight, e + _AHEAD)
-                offset = own - gather(positions, edges.neighbour, e)
+                offset = own - gather(positions, edges.neighbor, e)
                 summed += read_lanes(edges.weight, e) / softened(dot(offset, offset), dof) * offset
             scatter(pull, edges.row, first, summed)
         phase, window = next_task(job)
 
 
-@part
+@inline_kernel
 def _move(motion: Motion, first: int, gradient: Vector, pace: Pace) -> Vector:
     """Updates gains and velocities of sixteen cells, and returns their step."""
     velocity, gain = read_lanes(motion.velocity, first), read_lanes(motion.gain, first)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
-from cellsne.kernels.lanes import LANES
+from cellsne.kernels._jit import inline_kernel, lean_kernel
+from cellsne.kernels.simd import LANES
 
 WINDOW = 512
 
@@ -18,11 +18,11 @@ class Edges(NamedTuple):
     row: np.ndarray  # sixteen for each bundle; rows past the last cell have no edges
     start: np.ndarray  # each bundle's range in the two arrays below
     stop: np.ndarray
-    neighbour: np.ndarray
+    neighbor: np.ndarray
     weight: np.ndarray  # cells × p; float32, or its upper half as uint16
 
 
-@part
+@inline_kernel
 def _draw(i: int, j: int) -> np.float32:
     """A number in [0, 1) that is fixed for a pair, and the same from both ends."""
     mixed = (np.uint64(min(i, j)) << np.uint64(32)) | np.uint64(max(i, j))
@@ -76,8 +76,8 @@ def interleave(
             for e in range(np.uint64(indptr[r]), np.uint64(indptr[r + 1])):
                 if at >= stop:
                     break
-                edges.neighbour[at], edges.weight[at] = indices[e], weights[e]
+                edges.neighbor[at], edges.weight[at] = indices[e], weights[e]
                 at += np.uint64(LANES * (weights[e] != 0))
         while at < stop:
-            edges.neighbour[at], edges.weight[at] = row, 0
+            edges.neighbor[at], edges.weight[at] = row, 0
             at += np.uint64(LANES)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import part
+from cellsne.kernels._jit import inline_kernel
 from cellsne.kernels.algebra import add_diagonal, dot, outer, trace
-from cellsne.kernels.lanes import LANES, Matrix, Scalar, Vector, spread, total, zero_like
 from cellsne.kernels.memory import Column, column, gather, read, write
+from cellsne.kernels.simd import LANES, Matrix, Scalar, Vector, spread, total, zero_like
 from cellsne.kernels.tail import Dof, derivatives, similarity, softened
 from cellsne.kernels.tree import Tree
 
@@ -37,7 +37,7 @@ def new_expansions(length: int, dims: int) -> Expansions:
     )
 
 
-@part
+@inline_kernel
 def clear(field: Expansions, slot: int) -> None:
     field.value[slot] = 0
     write(field.slope, slot, zero_like(read(field.slope, slot)))
@@ -46,7 +46,7 @@ def clear(field: Expansions, slot: int) -> None:
     write(field.tilt, slot, zero_like(read(field.tilt, slot)))
 
 
-@part
+@inline_kernel
 def node_field(offset: Vector, mass: Scalar, moment: Matrix, dof: Dof) -> tuple[Scalar, Vector]:
     """φ and the repulsion, -∇φ/2, of a node, at an offset from its centre."""
     inverse = 1 / softened(dot(offset, offset), dof)
@@ -58,17 +58,17 @@ def node_field(offset: Vector, mass: Scalar, moment: Matrix, dof: Dof) -> tuple[
     return w * (mass - around + along), w * inverse * push
 
 
-@part
+@inline_kernel
 def absorb(
-    field: Expansions, slot: int, centre: Vector, tree: Tree, far: np.ndarray, count: int, dof: Dof
+    field: Expansions, slot: int, center: Vector, tree: Tree, far: np.ndarray, count: int, dof: Dof
 ) -> None:
     """Adds the nodes `far[:count]`, sixteen at a time. The list is padded with an empty node."""
-    push = tilt = zero_like(spread(centre))
+    push = tilt = zero_like(spread(center))
     value = isotropic = dot(push, push)
     curvature = outer(push, push)
     cubic = outer(curvature, push)
     for k in range(0, count, LANES):
-        offset = centre - gather(tree.centre, far, k)
+        offset = center - gather(tree.center, far, k)
         mass = gather(tree.mass, far, k)
         own_value, own_push = node_field(offset, mass, gather(tree.moment, far, k), dof)
         value += own_value
@@ -87,7 +87,7 @@ def absorb(
     write(field.tilt, slot, read(field.tilt, slot) + total(tilt))
 
 
-@part
+@inline_kernel
 def evaluate(field: Expansions, slot: int, offset: Vector) -> tuple[Scalar, Vector, Vector]:
     """φ, ∇φ and the change in curvature, at an offset from the expansion's centre."""
     slope, tilt = read(field.slope, slot), read(field.tilt, slot)
@@ -98,7 +98,7 @@ def evaluate(field: Expansions, slot: int, offset: Vector) -> tuple[Scalar, Vect
     return value, slope + linear + 0.5 * quadratic, bend
 
 
-@part
+@inline_kernel
 def shift(field: Expansions, source: int, slot: int, offset: Vector) -> None:
     """Expands the same cubic around a centre moved by `offset`. The slots may be one."""
     value, slope, bend = evaluate(field, source, offset)

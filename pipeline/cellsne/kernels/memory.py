@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from cellsne.kernels._jit import intrinsic
-from cellsne.kernels.lanes import FLOAT, INT, LANES, Value, pack, pick, register, tensor, unpack
+from cellsne.kernels._numba_internals import array_struct, get_or_insert_function
+from cellsne.kernels.simd import FLOAT, INT, LANES, Value, pack, pick, register, tensor, unpack
 
 Column = np.ndarray
 _OFFSET = ir.IntType(64)
@@ -37,7 +37,7 @@ def access(result: Any, array: Any, rest: tuple, emit: Callable[..., Any]) -> tu
     """
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> Any:
-        data = context.make_array(array)(context, builder, values[0]).data
+        data = array_struct(context, builder, array, values[0]).data
 
         def at(index: ir.Value, kind: ir.Type) -> ir.Value:
             return builder.bitcast(builder.gep(data, [index]), kind.as_pointer())
@@ -128,7 +128,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value) -> None:
         address = at(i, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         # For reading, into every level of the data cache.
         builder.call(function, [address, INT(0), INT(3), INT(1)])
 
@@ -136,7 +136,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def places(context: Any, builder: ir.IRBuilder, kind: Any, indices: Any, start: Any) -> list:
-    first = builder.gep(context.make_array(kind)(context, builder, indices).data, [start])
+    first = builder.gep(array_struct(context, builder, kind, indices).data, [start])
     loaded = (builder.load(builder.gep(first, [INT(lane)])) for lane in range(LANES))
     return [builder.zext(place, _OFFSET) for place in loaded]
 

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from cellsne.kernels._jit import kernel, part
+from cellsne.kernels._jit import inline_kernel, kernel
 
 _NEWLINE, _TAB, _SPACE, _QUOTE, _PERCENT = b'\n\t "%'
 _PLUS, _COMMA, _MINUS, _POINT, _ZERO = b"+,-.0"
@@ -15,12 +15,12 @@ _E, _LOWER_CASE = ord("e"), 0x20
 WITH_POINT, WITH_COMMA, MAYBE_GROUPED, SURELY_DECIMAL = 1, 2, 4, 8
 
 
-@part
+@inline_kernel
 def _is_digit(byte: int) -> bool:
     return _ZERO <= byte <= _ZERO + 9
 
 
-@part
+@inline_kernel
 def _digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
     while _is_digit(text[at]):
         value = 10.0 * value + (np.int64(text[at]) - _ZERO)
@@ -28,7 +28,7 @@ def _digits(text: np.ndarray, at: int, value: float) -> tuple[float, int]:
     return value, at
 
 
-@part
+@inline_kernel
 def _number(text: np.ndarray, at: int, takes_comma: bool) -> tuple[float, int, int]:
     """The number that starts here, where it ends (-1 if it is none), and how it was written."""
     sign = -1.0 if text[at] == _MINUS else 1.0
@@ -61,7 +61,7 @@ def _number(text: np.ndarray, at: int, takes_comma: bool) -> tuple[float, int, i
     return sign * value, at, style
 
 
-@part
+@inline_kernel
 def _past_blanks(text: np.ndarray, at: int, separator: int) -> int:
     while (text[at] == _SPACE or text[at] == _TAB) and text[at] != separator:
         at += 1

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 
 _STARTS = 16
 _MOST_STEPS = 100
 _SETTLED = 1e-8  # squared length of a step, in map units
 
 
-@part
+@inline_kernel
 def _softened(point: np.ndarray, other: np.ndarray, dof: float) -> float:
     squared = 0.0
     for axis in range(len(point)):
@@ -17,8 +17,8 @@ def _softened(point: np.ndarray, other: np.ndarray, dof: float) -> float:
     return 1.0 + squared / dof
 
 
-@part
-def _cheapest_neighbour(near: np.ndarray, p: np.ndarray, positions: np.ndarray, dof: float) -> int:
+@inline_kernel
+def _cheapest_neighbor(near: np.ndarray, p: np.ndarray, positions: np.ndarray, dof: float) -> int:
     """The cost has a minimum in each cluster that holds neighbours; this finds the deepest."""
     best, lowest = near[0], np.inf
     for start in near[:_STARTS]:
@@ -42,7 +42,7 @@ def settle(
     """
     for query in range(len(indices)):
         near, point = indices[query], placed[query]
-        start = _cheapest_neighbour(near, p[query], positions, dof)
+        start = _cheapest_neighbor(near, p[query], positions, dof)
         for axis in range(len(point)):
             point[axis] = positions[start, axis]
         for _ in range(_MOST_STEPS):

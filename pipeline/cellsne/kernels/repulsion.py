@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 from cellsne.kernels.algebra import dot
 from cellsne.kernels.expansion import Expansions, absorb, clear, evaluate, node_field, shift
-from cellsne.kernels.lanes import LANES, first_lanes, if_less, largest, less_bits, total, zero_like
-from cellsne.kernels.lists import (
+from cellsne.kernels.memory import Column, column, gather, read, read_lanes, write, write_lanes
+from cellsne.kernels.simd import LANES, first_lanes, if_less, largest, less_bits, total, zero_like
+from cellsne.kernels.simd_indices import (
     append,
     first_bits,
     look_up,
@@ -22,7 +23,6 @@ from cellsne.kernels.lists import (
     read_indices,
     successors,
 )
-from cellsne.kernels.memory import Column, column, gather, read, read_lanes, write, write_lanes
 from cellsne.kernels.tail import Dof, similarity, smoothness, softened
 from cellsne.kernels.team import DONE, Job, first_task, next_task
 from cellsne.kernels.tree import LEAF, Tree
@@ -50,19 +50,19 @@ def new_walk(nodes: int, dims: int) -> Walk:
     return Walk(*stack, *lists, column(LANES, dims))  # type: ignore[call-arg]
 
 
-@part
+@inline_kernel
 def _sort_sources(
     tree: Tree, walk: Walk, slot: int, is_last: bool, theta: np.float32, dof: Dof
 ) -> tuple[int, int]:
     """Lists the far sources, and appends those left open. Returns the ends of both lists."""
     target, left_open = walk.target[slot], walk.open_stop[slot]
-    centre, radius = read(tree.centre, target), tree.radius[target]
+    center, radius = read(tree.center, target), tree.radius[target]
     queued = far = seen = 0
     for k in range(walk.open_start[slot], left_open, LANES):
         queued = append(walk.queue, queued, read_indices(walk.open, k), first_bits(left_open - k))
     while seen < queued:
         sources, child = read_indices(walk.queue, seen), look_up(tree.child, walk.queue, seen)
-        offset = centre - gather(tree.centre, walk.queue, seen)
+        offset = center - gather(tree.center, walk.queue, seen)
         size = gather(tree.radius, walk.queue, seen)
         used = first_bits(queued - seen)
         seen = min(seen + LANES, queued)
@@ -81,7 +81,7 @@ def _sort_sources(
     return far, left_open
 
 
-@part
+@inline_kernel
 def _sort_near(
     tree: Tree,
     walk: Walk,
@@ -100,8 +100,8 @@ def _sort_near(
     low, high = -1 * largest(-1 * own), largest(own)
     far = close = 0
     for k in range(near[0], near[1], LANES):
-        centre, size = gather(tree.centre, walk.open, k) - member, gather(tree.radius, walk.open, k)
-        offset = centre - if_less(centre, low, low, if_less(high, centre, high, centre))
+        center, size = gather(tree.center, walk.open, k) - member, gather(tree.radius, walk.open, k)
+        offset = center - if_less(center, low, low, if_less(high, center, high, center))
         is_far = less_bits(size * size, theta * theta * smoothness(dot(offset, offset), dof))
         sources, used = read_indices(walk.open, k), first_bits(near[1] - k)
         far = append(walk.far, far, sources, used & is_far)
@@ -109,7 +109,7 @@ def _sort_near(
     return far, close
 
 
-@part
+@inline_kernel
 def _push_points(
     tree: Tree,
     walk: Walk,
@@ -131,7 +131,7 @@ def _push_points(
         whole, close = _sort_near(tree, walk, first, stop - first, listed, theta, dof)
         for k in range(np.uint64(whole)):
             source = walk.far[k]
-            offset = points - read(tree.centre, source)
+            offset = points - read(tree.center, source)
             w, shove = node_field(offset, tree.mass[source], read(tree.moment, source), dof)
             near += w
             push += shove
@@ -143,7 +143,7 @@ def _push_points(
                 w = similarity(inverse, dof)
                 near += w
                 push += w * inverse * offset
-        far, slope, _ = evaluate(field, slot, points - read(tree.centre, target))
+        far, slope, _ = evaluate(field, slot, points - read(tree.center, target))
         # Each point has also met itself, with similarity 1 and no force.
         share += total(first_lanes(near + far - 1, stop - first))
         write_lanes(walk.forces, 0, push - 0.5 * slope)
@@ -177,18 +177,18 @@ def repel(
         share, slot = 0.0, 0
         while slot >= 0:
             target, listed = walk.target[slot], walk.open_stop[slot]
-            centre, child = read(tree.centre, target), np.int64(tree.child[target])
+            center, child = read(tree.center, target), np.int64(tree.child[target])
             # A target with no room for its children's lists is the last: slower, not wrong.
             is_full = slot + 1 == STACK_DEPTH or listed > len(tree.child)
             is_last = child == LEAF or tree.mass[target] <= _TARGET_SIZE or is_full
             far, left_open = _sort_sources(tree, walk, slot, is_last, theta, dof)
-            absorb(field, slot, centre, tree, walk.far, far, dof)
+            absorb(field, slot, center, tree, walk.far, far, dof)
             if is_last:
                 share += _push_points(tree, walk, field, slot, left_open, theta, dof, force)
                 slot -= 1
             else:
                 for side in range(1, -1, -1):
-                    shift(field, slot, slot + side, read(tree.centre, child + side) - centre)
+                    shift(field, slot, slot + side, read(tree.center, child + side) - center)
                     walk.target[slot + side] = child + side
                     walk.open_start[slot + side], walk.open_stop[slot + side] = listed, left_open
                 slot += 1

@@ -7,11 +7,11 @@ from a matrix product, so that near and tied points lose nothing to cancellation
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
-from cellsne.kernels._jit import lean_kernel, part
-from cellsne.kernels.lanes import LANES, less_bits, multiply_add, spread, sqrt
+from cellsne.kernels._jit import inline_kernel, lean_kernel
+from cellsne.kernels._numba_internals import trailing_zeros
 from cellsne.kernels.memory import read, read_lanes, write_lanes
+from cellsne.kernels.simd import LANES, less_bits, multiply_add, spread, sqrt
 
 # Queries measured against a tile together, so that it is loaded once for all of them.
 _TOGETHER = 4
@@ -38,7 +38,7 @@ def new_nearest(own: np.ndarray, k: int) -> Nearest:
     )
 
 
-@part
+@inline_kernel
 def _measure(queries: np.ndarray, rows: tuple, tiles: np.ndarray, tile: int) -> tuple[Any, ...]:
     """Squared distances from four queries to one tile."""
     width = queries.shape[1]
@@ -118,7 +118,7 @@ def keep_nearest(best: Nearest, row: int, k: int) -> None:
     best.bound.view(np.int32)[row] = low
 
 
-@part
+@inline_kernel
 def _offer(best: Nearest, row: int, measured: Any, indices: np.ndarray, tile: int, k: int) -> None:
     """Appends those of a tile's candidates that lie within the query's bound."""
     closer = less_bits(measured, best.bound[row])

@@ -6,15 +6,15 @@ is the Gaussian, for which only `softened` and `surprise` hold.
 
 import numpy as np
 
-from cellsne.kernels._jit import part
+from cellsne.kernels._jit import inline_kernel
 from cellsne.kernels.algebra import exp, log
-from cellsne.kernels.lanes import Scalar
+from cellsne.kernels.simd import Scalar
 
 Dof = np.float32 | None
 _ONE, _TWO = np.float32(1), np.float32(2)
 
 
-@part
+@inline_kernel
 def softened(squared: Scalar, dof: Dof) -> Scalar:
     """1 + d²/dof, whose inverse is -d(log w)/d(d²)."""
     if dof is None:
@@ -22,7 +22,7 @@ def softened(squared: Scalar, dof: Dof) -> Scalar:
     return _ONE + squared * (_ONE / dof)
 
 
-@part
+@inline_kernel
 def similarity(inverse: Scalar, dof: Dof) -> Scalar:
     """w, from 1 / `softened`."""
     if dof is None:
@@ -30,7 +30,7 @@ def similarity(inverse: Scalar, dof: Dof) -> Scalar:
     return exp(dof * log(inverse))
 
 
-@part
+@inline_kernel
 def surprise(squared: Scalar, dof: Dof) -> Scalar:
     """-log w."""
     if dof is None:
@@ -38,7 +38,7 @@ def surprise(squared: Scalar, dof: Dof) -> Scalar:
     return squared if dof == np.inf else dof * log(softened(squared, dof))
 
 
-@part
+@inline_kernel
 def derivatives(squared: Scalar, dof: Dof) -> tuple[Scalar, Scalar, Scalar, Scalar]:
     """w and its first three derivatives with respect to d²/2."""
     inverse = _ONE / softened(squared, dof)
@@ -49,7 +49,7 @@ def derivatives(squared: Scalar, dof: Dof) -> tuple[Scalar, Scalar, Scalar, Scal
     return w, first, second, second * ratio * softened(_TWO, dof)
 
 
-@part
+@inline_kernel
 def smoothness(squared: Scalar, dof: Dof) -> Scalar:
     """The square of the length over which w changes much, at this squared distance."""
     if dof is None:

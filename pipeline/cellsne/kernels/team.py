@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from cellsne.kernels._jit import intrinsic, part
+from cellsne.kernels._jit import inline_kernel, intrinsic
+from cellsne.kernels._numba_internals import array_struct, get_or_insert_function
 
 DONE = -1
 # Counters, a cache line apart.
@@ -34,7 +34,7 @@ def new_job(phase_sizes: Sequence[int]) -> Job:
 
 def _counter(context: Any, builder: ir.IRBuilder, signature: Any, values: list) -> ir.Value:
     return builder.gep(
-        context.make_array(signature.args[0])(context, builder, values[0]).data, values[1:]
+        array_struct(context, builder, signature.args[0], values[0]).data, values[1:]
     )
 
 
@@ -61,12 +61,12 @@ def _yield_core(_: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, *_: Any) -> ir.Value:
         name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
         kind = ir.FunctionType(ir.IntType(32), [])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [])
+        return builder.call(get_or_insert_function(builder.module, kind, name), [])
 
     return types.int32(), generate
 
 
-@part
+@inline_kernel
 def first_task(job: Job) -> tuple[int, int]:
     """The phase and number of a task that may start now; `DONE` once the whole job is finished."""
     ticket = _increment(job.counters, _DRAWN)
@@ -82,7 +82,7 @@ def first_task(job: Job) -> tuple[int, int]:
     return (DONE if phase == phases else phase), ticket - job.first_ticket[phase]
 
 
-@part
+@inline_kernel
 def next_task(job: Job) -> tuple[int, int]:
     """Marks this thread's task finished, and draws another."""
     _increment(job.counters, _FINISHED)

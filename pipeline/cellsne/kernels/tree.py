@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel, part
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 from cellsne.kernels.algebra import dot, outer, widest_axis
-from cellsne.kernels.lanes import LANES, first_lanes, if_less, largest, sqrt, total, zero_like
 from cellsne.kernels.memory import Column, column, coordinate, read, read_lanes, write
+from cellsne.kernels.simd import LANES, first_lanes, if_less, largest, sqrt, total, zero_like
 from cellsne.kernels.team import DONE, Job, first_task, next_task
 
 LEAF = 0  # as `child`: node 0 is nobody's child
@@ -34,7 +34,7 @@ class Tree(NamedTuple):
     stop: np.ndarray
     child: np.ndarray  # the first of two
     mass: np.ndarray
-    centre: Column
+    center: Column
     radius: np.ndarray
     moment: Column  # Σ (y - centre)(y - centre)ᵀ
 
@@ -61,7 +61,7 @@ def new_tree(points: int, dims: int, nodes: int) -> Tree:
         stop=indices(nodes),
         child=indices(nodes),
         mass=np.zeros(nodes, np.float32),
-        centre=column(nodes, dims),
+        center=column(nodes, dims),
         radius=np.zeros(nodes, np.float32),
         moment=column(nodes, dims, dims),
     )
@@ -72,8 +72,8 @@ def nodes_needed(points: int, regions: int) -> int:
     return regions + points // _POINTS_PER_NODE + 1
 
 
-@part
-def _summarise(tree: Tree, node: int) -> None:
+@inline_kernel
+def _summarize(tree: Tree, node: int) -> None:
     """Mass, centre, radius and second moment, straight from the node's points."""
     start, stop = np.int64(tree.start[node]), np.int64(tree.stop[node])
     # Offsets from a member keep their precision far from the origin, and are 0 for ties.
@@ -83,19 +83,19 @@ def _summarise(tree: Tree, node: int) -> None:
     moment, reach = outer(offsets, offsets), dot(offsets, offsets)
     for i in range(start, stop, LANES):
         offsets += first_lanes(read_lanes(tree.point, i) - member, stop - i)
-    centre = member + total(offsets) / max(stop - start, 1)
+    center = member + total(offsets) / max(stop - start, 1)
     for i in range(start, stop, LANES):
-        offset = first_lanes(read_lanes(tree.point, i) - centre, stop - i)
+        offset = first_lanes(read_lanes(tree.point, i) - center, stop - i)
         moment += outer(offset, offset)
         squared = dot(offset, offset)
         reach = if_less(reach, squared, squared, reach)
     tree.mass[node] = stop - start
     tree.radius[node] = sqrt(largest(reach))
-    write(tree.centre, node, centre)
+    write(tree.center, node, center)
     write(tree.moment, node, total(moment))
 
 
-@part
+@inline_kernel
 def _swap(tree: Tree, i: np.uint64, j: np.uint64) -> None:
     point, origin = read(tree.point, i), tree.origin[i]
     write(tree.point, i, read(tree.point, j))
@@ -104,11 +104,11 @@ def _swap(tree: Tree, i: np.uint64, j: np.uint64) -> None:
     tree.origin[j] = origin
 
 
-@part
+@inline_kernel
 def _partition(tree: Tree, node: int) -> np.int64:
     """Moves the points under the node's cut to the front, without a branch; returns their end."""
     axis = widest_axis(read(tree.moment, node))
-    cut = coordinate(tree.centre, node, axis)
+    cut = coordinate(tree.center, node, axis)
     middle = np.uint64(tree.start[node])
     for i in range(middle, np.uint64(tree.stop[node])):
         under = coordinate(tree.point, i, axis) < cut
@@ -117,7 +117,7 @@ def _partition(tree: Tree, node: int) -> np.int64:
     return np.int64(middle)
 
 
-@part
+@inline_kernel
 def _round_cut(tree: Tree, node: int, middle: int) -> int:
     """Moves the cut, point by point, to leave a multiple of sixteen before it.
 
@@ -125,7 +125,7 @@ def _round_cut(tree: Tree, node: int, middle: int) -> int:
     """
     start, stop = np.int64(tree.start[node]), np.int64(tree.stop[node])
     axis = widest_axis(read(tree.moment, node))
-    cut = coordinate(tree.centre, node, axis)
+    cut = coordinate(tree.center, node, axis)
     whole: Any = min(max((middle - start + LANES // 2) // LANES, 1), (stop - start - 1) // LANES)
     while middle != start + whole * LANES:
         rises = middle < start + whole * LANES
@@ -146,7 +146,7 @@ def grow(tree: Tree, root: int, free: int, limit: int, leaf_size: int, leaf_radi
     """Splits `root`, breadth first, into the nodes from `free` to `limit`; returns their end."""
     node, waiting = root, free
     while node < free:
-        _summarise(tree, node)
+        _summarize(tree, node)
         tree.child[node] = LEAF
         if tree.mass[node] > leaf_size and tree.radius[node] > leaf_radius and free + 2 <= limit:
             middle = _partition(tree, node)
@@ -177,12 +177,12 @@ def draw_regions(
             regions.cut[node], regions.below[node], regions.number[node] = np.inf, node, count
             count += 1
         else:
-            regions.cut[node] = coordinate(sample.centre, node, axis)
+            regions.cut[node] = coordinate(sample.center, node, axis)
             regions.below[node] = sample.child[node]
     return count
 
 
-@part
+@inline_kernel
 def _route(positions: Column, start: int, stop: int, regions: Regions, chunk: int) -> None:
     """Finds and counts the regions of some points. They descend together, to hide the latency."""
     at = regions.of_point
@@ -203,7 +203,7 @@ def _route(positions: Column, start: int, stop: int, regions: Regions, chunk: in
             regions.cursor[chunk, at[i]] += 1
 
 
-@part
+@inline_kernel
 def _count_up(regions: Regions, count: int, tree: Tree) -> None:
     """Turns counts into the place where each chunk writes its points of each region."""
     placed = 0
@@ -271,7 +271,7 @@ def refit(
         node, extra = root, 0.0
         waiting = end = len(swelling) + tree.start[root] // _POINTS_PER_NODE
         while node < end:
-            _summarise(tree, node)
+            _summarize(tree, node)
             is_leaf = tree.child[node] == LEAF
             widened = max(tree.radius[node], fine) / max(grown[node], fine)
             extra += is_leaf * tree.mass[node] ** 2 * (widened**2 - 1)

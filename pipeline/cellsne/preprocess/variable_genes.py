@@ -26,16 +26,16 @@ def by_dispersion(
             if seen.any():
                 table[:, batch, seen] = _dispersions(mean[seen], variance[seen], method)
                 chosen[batch, seen] = _at_least_nth(table[2, batch, seen], count)
-        mean, dispersion, standardised = _mean_of_defined(table, axis=1)
+        mean, dispersion, standardized = _mean_of_defined(table, axis=1)
     columns = {
         "highly_variable": chosen[0],
         "means": mean,
         "dispersions": dispersion,
-        "dispersions_norm": standardised.astype(np.float32),
+        "dispersions_norm": standardized.astype(np.float32),
     }
     if batched:
         batches = chosen.sum(axis=0)
-        columns["highly_variable"] = _first(count, -batches, -standardised)
+        columns["highly_variable"] = _first(count, -batches, -standardized)
         columns["highly_variable_nbatches"] = batches
         columns["highly_variable_intersection"] = batches == len(means)
     return columns
@@ -101,19 +101,19 @@ def _dispersions(mean: np.ndarray, variance: np.ndarray, method: str) -> np.ndar
         edges = np.percentile(mean, np.arange(10, 101, 5))
     bins = np.searchsorted(edges, mean)
 
-    standardised = np.full(len(mean), np.nan)
+    standardized = np.full(len(mean), np.nan)
     for members in (bins == each for each in np.unique(bins)):
         values = dispersion[members]
         if method == "cell_ranger":
-            centre = np.median(values)
-            spread = np.median(np.abs(values - centre)) / NormalDist().inv_cdf(0.75)
+            center = np.median(values)
+            spread = np.median(np.abs(values - center)) / NormalDist().inv_cdf(0.75)
         elif np.count_nonzero(~np.isnan(values)) > 1:
-            centre, spread = np.nanmean(values), np.nanstd(values, ddof=1)
+            center, spread = np.nanmean(values), np.nanstd(values, ddof=1)
         else:
             # A gene alone in its bin gets 1.
-            centre, spread = 0, _mean_of_defined(values)
-        standardised[members] = (values - centre) / spread
-    return np.array([mean, dispersion, standardised])
+            center, spread = 0, _mean_of_defined(values)
+        standardized[members] = (values - center) / spread
+    return np.array([mean, dispersion, standardized])
 
 
 def _at_least_nth(values: np.ndarray, count: int) -> np.ndarray:

@@ -14,17 +14,17 @@ from cellsne.readers.source import spans
 from cellsne.settings.inputs import InputSettings
 
 
-def summarise(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
+def summarize(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
     """The figures cover every feature type, before any filter. `run` holds what a run would use."""
     with scratch_context(settings) as context:
         samples = open_samples(inputs, context)
-        each = [_summarise_sample(sample, context) for sample in samples]
+        each = [_summarize_sample(sample, context) for sample in samples]
         totals = each[0] if len(each) == 1 else _totals(samples, each)
         plan = _plan(samples, context)
     return {**totals, "run": plan, "notes": context.notes, "warnings": context.warnings}
 
 
-def _summarise_sample(sample: Sample, context: Context) -> dict[str, Any]:
+def _summarize_sample(sample: Sample, context: Context) -> dict[str, Any]:
     dataset = sample.dataset
     cells, features = dataset.matrix.shape
     nonzeros, total = 0, 0.0

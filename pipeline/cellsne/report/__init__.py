@@ -1,1 +1,1 @@
-"""How far to believe a map, and the figures and the page that show it."""
+"""The report: one offline page."""

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.report.colourings import Colourings
-from cellsne.report.labels import CLUSTER, RELIABILITY, STABILITY, Column, Groups
-from cellsne.report.layout import anchors, colour_range
+from cellsne.plotting.colorings import Colorings
+from cellsne.plotting.layout import anchors, color_range
+from cellsne.plotting.palette import group_colors
+from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Column, Groups
 from cellsne.report.packing import MOST_CELLS, RARE_CELLS, choose_cells, pack
-from cellsne.report.palette import group_colours
 
 # For all that grows with the cells, before compression. Base64 adds a third, and the page must
 # stay under 25 MB even if nothing compresses.
@@ -34,11 +34,11 @@ class Shown:
     data: dict[str, Any]
 
 
-def show_cells(colourings: Colourings, positions: np.ndarray, required: np.ndarray) -> Shown:
+def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray) -> Shown:
     """As many cells as fit, the `required` ones among them."""
-    run, obs = colourings.run, colourings.obs
-    columns = {name: colourings[name] for name in obs}
-    genes = _genes(colourings)
+    run, obs = colorings.run, colorings.obs
+    columns = {name: colorings[name] for name in obs}
+    genes = _genes(colorings)
     names = obs.index.to_numpy()
     name_bytes = np.mean(
         [len(ascii(name[:_LONGEST_NAME])) for name in names[:: len(names) // 999 + 1]]
@@ -60,36 +60,36 @@ def show_cells(colourings: Colourings, positions: np.ndarray, required: np.ndarr
         for name, column in columns.items()
     ]
     if genes:
-        values = colourings.expression(list(genes), cells)
+        values = colorings.expression(list(genes), cells)
         entries += [
-            {"name": colourings.symbols[gene], "section": "Genes", "note": note, **_gene(column)}
+            {"name": colorings.symbols[gene], "section": "Genes", "note": note, **_gene(column)}
             for (gene, note), column in zip(genes.items(), values.T.copy(), strict=True)
         ]
     data = {
         "names": pack([name[:_LONGEST_NAME] for name in names[cells]]),
         "columns": entries,
         # A gene that was asked for is the first of the genes.
-        "colour": [*columns, colourings.default].index(colourings.default),
+        "colour": [*columns, colorings.default].index(colorings.default),
         "sampling": _sampling_note(len(cells), len(obs)),
     }
     return Shown(cells, data)
 
 
-def _genes(colourings: Colourings) -> dict[int, str]:
+def _genes(colorings: Colorings) -> dict[int, str]:
     """With a note on each: those asked for, then every group's best marker, then its next."""
-    asked = list(colourings.run.settings.report_genes)
-    if colourings.default not in colourings.obs:
-        asked.insert(0, colourings.default)
+    asked = list(colorings.run.settings.report_genes)
+    if colorings.default not in colorings.obs:
+        asked.insert(0, colorings.default)
     markers: dict[int, str] = {}
-    for column in colourings.run["quality"].markers:
-        groups = colourings[column]
+    for column in colorings.run["quality"].markers:
+        groups = colorings[column]
         assert isinstance(groups, Groups)
-        for genes in zip(*colourings.markers(column), strict=True):
+        for genes in zip(*colorings.markers(column), strict=True):
             for gene, name in zip(genes, groups.names, strict=True):
                 group = f"cluster {name.partition(':')[0]}" if column == CLUSTER else name
                 markers.setdefault(gene, f"A marker of {group}.")
-    best = sorted(list(markers)[:_MOST_MARKERS], key=colourings.symbols.__getitem__)
-    return dict.fromkeys(map(colourings.find_gene, asked), "") | {
+    best = sorted(list(markers)[:_MOST_MARKERS], key=colorings.symbols.__getitem__)
+    return dict.fromkeys(map(colorings.find_gene, asked), "") | {
         gene: markers[gene] for gene in best
     }
 
@@ -97,12 +97,12 @@ def _genes(colourings: Colourings) -> dict[int, str]:
 def _column(column: Column, cells: np.ndarray, positions: np.ndarray) -> dict[str, Any]:
     if not isinstance(column, Groups):
         values = np.clip(column[cells], -3e38, 3e38).astype(np.float32)
-        return {"values": pack(values), "range": colour_range(values)}
+        return {"values": pack(values), "range": color_range(values)}
     shown = Groups(column.codes[cells].astype(np.int16), column.names)
     rows = zip(
         column.names,
         column.sizes.tolist(),
-        group_colours(len(column.names)),
+        group_colors(len(column.names)),
         anchors(positions, shown).tolist(),
         strict=True,
     )
@@ -120,7 +120,7 @@ def _gene(values: np.ndarray) -> dict[str, Any]:
     offset = min(float(values.min()), 0)
     unit = (float(values.max()) - offset) / 255 or 1
     levels = np.ceil((values - offset) / unit - 1e-3).astype(np.uint8)
-    low, high = colour_range(values[levels > 0])
+    low, high = color_range(values[levels > 0])
     scale = {"offset": offset, "unit": unit, "range": (min(low, 0), high)}
     return {"values": pack(levels), "zeroIsGrey": offset == 0, **scale}
 

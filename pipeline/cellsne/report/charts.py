@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.engine.stored import StoredRun
 from cellsne.results.tables import gene_columns
 from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
 from cellsne.stages.filter import LIMITS
-from cellsne.stages.stored import StoredRun
 
 Chart = dict[str, Any]
 
@@ -30,13 +30,13 @@ _VARIABILITY = {
 def charts(run: StoredRun) -> dict[str, list[Chart]]:
     """By the id of the element that holds them."""
     return {
-        "optimiser": list(_of_optimiser(run)),
+        "optimiser": list(_of_optimizer(run)),
         "qc": [*_of_cells(run), *_of_genes(run), *_of_components(run)],
         "costs": list(_of_costs(run)),
     }
 
 
-def _of_optimiser(run: StoredRun) -> Iterator[Chart]:
+def _of_optimizer(run: StoredRun) -> Iterator[Chart]:
     embedding, bandwidths = run["embed"], run["sigma"]
     steps, kl, gradient, _ = embedding.history.T
     phases = 0 < embedding.early_steps < embedding.steps

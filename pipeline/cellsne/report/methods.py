@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from cellsne.engine.stored import StoredRun
 from cellsne.preprocess.expression import Transform
 from cellsne.settings import DECLARED
 from cellsne.stages.filter import LIMITS, Filtered
 from cellsne.stages.normalize import Normalized
-from cellsne.stages.stored import StoredRun
 from cellsne.store.storage import redact
 from cellsne.tsne import plan
 
@@ -139,7 +139,7 @@ def _of_map(run: StoredRun) -> Iterator[str]:
 def _of_quality(run: StoredRun) -> Iterator[str]:
     yield (
         f"The final KL divergence was {run['embed'].kl:.3f}, and the map kept "
-        f"{run['quality'].tsne.neighbours_kept:.0%} of each cell's nearest neighbours."
+        f"{run['quality'].tsne.neighbors_kept:.0%} of each cell's nearest neighbours."
     )
     if "sweep" in run:
         sweep = run["sweep"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
-from cellsne.report.labels import Column, Groups
+from cellsne.quality.labels import Column, Groups
 
 # More than this and a browser without a graphics card no longer redraws the map fluidly.
 MOST_CELLS = 200_000

@@ -11,19 +11,20 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import to_hex
 
+from cellsne.engine.stored import StoredRun
+from cellsne.plotting.colorings import Colorings
+from cellsne.plotting.layout import flatten
+from cellsne.plotting.palette import MISSING, RAMP
+from cellsne.quality.diagnoses import CHECKED, diagnose
+from cellsne.quality.measures import sample_cells
+from cellsne.quality.stability import STABLE
 from cellsne.report import methods
 from cellsne.report.cells import show_cells
 from cellsne.report.charts import charts
-from cellsne.report.colourings import Colourings
-from cellsne.report.diagnoses import CHECKED, diagnose
-from cellsne.report.layout import flatten
-from cellsne.report.measures import sample_cells
 from cellsne.report.packing import pack, script_safe_json
-from cellsne.report.palette import MISSING, RAMP
-from cellsne.report.stability import STABLE
-from cellsne.report.summary import group_stability
 from cellsne.report.umap import find_umap
-from cellsne.stages.stored import StoredRun
+from cellsne.results.summary import group_stability
+from cellsne.stored_names import to_stored
 
 _SCRIPTS = ("basics", "colouring", "view", "explorer", "charts", "sections")
 # Over all the small maps of a sweep.
@@ -47,13 +48,13 @@ def write_report(run: StoredRun, path: Path) -> None:
 def _data(run: StoredRun) -> dict[str, Any]:
     embedding = run["embed"]
     positions, filmed = embedding.positions, embedding.block["snapshot_cells"]
-    shown = show_cells(Colourings(run), positions, filmed)
+    shown = show_cells(Colorings(run), positions, filmed)
     return {
         **shown.data,
         **_layouts(run, positions, shown.cells),
         "shown": len(shown.cells),
         "facts": _facts(run),
-        "ramp": [to_hex(colour) for colour in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
+        "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
         "missing": MISSING,
         "diagnoses": [asdict(each) for each in diagnose(run["quality"].symptoms)],
         "checked": CHECKED,
@@ -78,10 +79,10 @@ def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
 
 def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
     quality, umap = run["quality"], find_umap(run)
-    own = asdict(quality.tsne) | {"kl": run["embed"].kl}
+    own = to_stored(quality.tsne) | {"kl": run["embed"].kl}
     layouts = [
         _layout(positions[cells], name="t-SNE", measures=own),
-        _layout(quality.cells["linear"][cells], name="PCA", measures=asdict(quality.linear)),
+        _layout(quality.cells["linear"][cells], name="PCA", measures=to_stored(quality.linear)),
     ]
     note = (
         "PCA tends to keep large distances and to lose neighbours; t-SNE does the reverse. Class "
@@ -92,7 +93,9 @@ def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[s
     if umap is None:
         note += " With umap-learn installed, “cellsne report RUN --umap” adds UMAP."
     else:
-        layouts.append(_layout(umap.positions[cells], name="UMAP", measures=asdict(umap.measures)))
+        layouts.append(
+            _layout(umap.positions[cells], name="UMAP", measures=to_stored(umap.measures))
+        )
         note += f" UMAP: {umap.description}."
     return {"layouts": layouts, "comparison": note}
 
@@ -117,7 +120,9 @@ def _sweep(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
     # The page's cells are shuffled, so the first ones are a sample.
     cells = cells[: _SWEEP_DOTS // len(sweep.maps)]
     maps = [
-        _layout(block["positions"][cells], measures=asdict(measures) | {"kl": float(block["kl"])})
+        _layout(
+            block["positions"][cells], measures=to_stored(measures) | {"kl": float(block["kl"])}
+        )
         for block, measures in zip(sweep.maps, sweep.measures, strict=True)
     ]
     return {

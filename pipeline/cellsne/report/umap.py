@@ -4,20 +4,21 @@ import io
 import json
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.metadata import version
 from zipfile import BadZipFile
 
 import numpy as np
 
-from cellsne.report.measures import Measures, measure
+from cellsne.engine.stored import StoredRun
+from cellsne.quality.measures import Measures, measure
 from cellsne.stages import quality
-from cellsne.stages.stored import StoredRun
 from cellsne.store import manifest
+from cellsne.stored_names import from_stored, to_stored
 
 FILE = manifest.UMAP
-NEIGHBOURS = 15
-FEWEST_CELLS = 2 * NEIGHBOURS
+NEIGHBORS = 15
+FEWEST_CELLS = 2 * NEIGHBORS
 
 _FORMAT = 1
 _MIN_DIST = 0.5
@@ -36,7 +37,9 @@ def find_umap(run: StoredRun) -> Umap | None:
         stored = np.load(io.BytesIO(run.storage.read(FILE)))
         facts = json.loads(stored["facts"].item())
         if (facts["format"], facts["of"]) == (_FORMAT, run.manifest["stages"]["quality"]):
-            return Umap(stored["positions"], Measures(**facts["measures"]), facts["description"])
+            return Umap(
+                stored["positions"], from_stored(Measures, facts["measures"]), facts["description"]
+            )
     return None
 
 
@@ -44,9 +47,9 @@ def store_umap(run: StoredRun) -> None:
     """With Scanpy's defaults, and on the run's own neighbours if it holds enough of them."""
     x, graph = quality.mapped_rows(run), run["neighbors"]
     options = {}
-    if graph.k >= NEIGHBOURS:
+    if graph.k >= NEIGHBORS:
         # UMAP counts each cell as its own first neighbour.
-        indices, distances = graph.nearest(NEIGHBOURS - 1)
+        indices, distances = graph.nearest(NEIGHBORS - 1)
         indices = np.insert(indices, 0, np.arange(len(x)), axis=1)
         options["precomputed_knn"] = indices, np.insert(distances, 0, 0, axis=1)
     with warnings.catch_warnings():
@@ -55,16 +58,14 @@ def store_umap(run: StoredRun) -> None:
         from umap import UMAP
 
         dims = run["embed"].positions.shape[1]
-        model = UMAP(
-            NEIGHBOURS, dims, min_dist=_MIN_DIST, random_state=run.settings.seed, **options
-        )
+        model = UMAP(NEIGHBORS, dims, min_dist=_MIN_DIST, random_state=run.settings.seed, **options)
         positions = np.nan_to_num(model.fit_transform(x))
     groups = quality.groupings(run)[run[quality.STAGE].grouping]
     facts = {
         "format": _FORMAT,
         "of": run.manifest["stages"]["quality"],
-        "measures": asdict(measure(x, [positions], groups)[0]),
-        "description": f"umap-learn {version('umap-learn')}, {NEIGHBOURS} neighbours, "
+        "measures": to_stored(measure(x, [positions], groups)[0]),
+        "description": f"umap-learn {version('umap-learn')}, {NEIGHBORS} neighbours, "
         f"minimum distance {_MIN_DIST}",
     }
     file = io.BytesIO()

@@ -6,12 +6,12 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.results.assemble import writable
 from cellsne.results.contents import contents_of, map_columns
-from cellsne.results.tables import cell_quality, gene_columns, scatter, with_columns
+from cellsne.results.tables import gene_columns, scatter, with_columns
 from cellsne.stages import filter, normalize
-from cellsne.stages.stored import StoredRun
 
 
 def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -> None:
@@ -26,10 +26,10 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
             "Pass the object that the run was made from, with its cell names unchanged.",
         )
 
-    columns = {**cell_quality(run), **map_columns(run)}
+    columns = {**run[filter.STAGE].quality_columns(), **map_columns(run)}
     taken = {name: _take(values, rows) for name, values in columns.items()}
     # Quality columns that the user has already are theirs, and may cover the dropped cells too.
-    theirs = set(cell_quality(run)).intersection(adata.obs)
+    theirs = set(run[filter.STAGE].quality_columns()).intersection(adata.obs)
     adata.obs = adata.obs.assign(
         cellsne_kept=found, **{name: taken[name] for name in taken if name not in theirs}
     )

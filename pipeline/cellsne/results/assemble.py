@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from cellsne.engine.stored import StoredRun
 from cellsne.readers.sparse import stack
 from cellsne.results.contents import Contents, contents_of
 from cellsne.results.encoding import plain_column
-from cellsne.stages.stored import StoredRun
 
 
 def to_anndata(

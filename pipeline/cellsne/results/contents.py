@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne import __version__
+from cellsne._version import __version__
 from cellsne.blocks import Blocks
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.preprocess.expression import from_block, select
 from cellsne.readers.sparse import Csr
 from cellsne.results.entries import pca_entries, tsne_parameters
 from cellsne.results.tables import cell_table, gene_table, with_columns
 from cellsne.stages import filter, harmony, normalize, pca
-from cellsne.stages.kept import KeptCounts
-from cellsne.stages.stored import StoredRun
+from cellsne.stages.filtered_counts import FilteredCounts
 
 FORMAT_VERSION = 1
 
@@ -87,7 +87,7 @@ def map_columns(run: StoredRun) -> dict[str, Any]:
     """The `obs` columns that say how far to believe each cell's place."""
     if "quality" not in run:
         return {}
-    from cellsne.report.summary import obs_columns
+    from cellsne.results.summary import obs_columns
 
     return obs_columns(run)
 
@@ -111,7 +111,7 @@ def _run_entries(run: StoredRun) -> dict[str, Any]:
         used = (run["embed"], run["sigma"], run.settings.metric, representation_key(run))
         uns["tsne"] = {"params": tsne_parameters(*used)}
     if "quality" in run:
-        from cellsne.report.summary import uns_entry
+        from cellsne.results.summary import uns_entry
 
         uns["cellsne"]["quality"] = uns_entry(run)
     return uns
@@ -127,7 +127,7 @@ def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
 
 def _all_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
     filtered, transform = run[filter.STAGE], run[normalize.STAGE].transform
-    kept = KeptCounts(run["ingest"], filtered)
+    kept = FilteredCounts(run["ingest"], filtered)
     every = np.ones(filtered.input_genes, bool)
     for index in range(filtered.input_blocks):
         counts, keep = kept.block(index)

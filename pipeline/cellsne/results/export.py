@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import input_paths
 from cellsne.results.contents import Contents, contents_of
 from cellsne.results.encoding import write_anndata
 from cellsne.results.h5ad import write_h5ad
 from cellsne.results.tables import with_columns
-from cellsne.stages.stored import StoredRun
 from cellsne.store.storage import StorageError, is_disk_full, is_url, redact
 
 ZARR_CHUNK_VALUES = 1 << 19

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.stages.stored import StoredRun
 
 # Scanpy's default. Its count includes the cell itself.
-USUAL_NEIGHBOURS = 15
+USUAL_NEIGHBORS = 15
 BISECTIONS = 24
 SLAB = 1 << 14
 
@@ -19,7 +19,7 @@ def scanpy_graph(
 ) -> tuple[dict[str, sparse.csr_matrix], dict[str, Any]]:
     """The entries of `obsp`, and `uns["neighbors"]`. `size` is `n_neighbors`, or True for 15."""
     graph = run["neighbors"]
-    count = min(USUAL_NEIGHBOURS, graph.k + 1) if size is True else size
+    count = min(USUAL_NEIGHBORS, graph.k + 1) if size is True else size
     if count not in range(2, graph.k + 2):
         raise InputError(
             f"The run holds graphs of 2 to {graph.k + 1} neighbours with the cell, not {size}.",

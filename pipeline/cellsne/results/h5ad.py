@@ -7,9 +7,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cellsne.engine.stored import StoredRun
 from cellsne.results.contents import Contents, contents_of
 from cellsne.results.encoding import write_anndata
-from cellsne.stages.stored import StoredRun
 
 CHUNK_VALUES = 1 << 16
 

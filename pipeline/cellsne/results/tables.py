@@ -14,17 +14,7 @@ from cellsne.stages.contract import Results
 def cell_table(run: Results) -> pd.DataFrame:
     """The kept cells, in input order."""
     keep = run[filter.STAGE].cell_mask()
-    return with_columns(run["ingest"].obs()[keep], cell_quality(run))
-
-
-def cell_quality(run: Results) -> dict[str, np.ndarray]:
-    """Quality columns of the kept cells. Only counts have them."""
-    filtered = run[filter.STAGE]
-    if filtered.transform != "log1p":
-        return {}
-    keep = filtered.cell_mask()
-    columns = {name: values[keep] for name, values in filtered.cell_measures().items()}
-    return {"n_genes": columns["n_genes_by_counts"], **columns}
+    return with_columns(run["ingest"].obs()[keep], run[filter.STAGE].quality_columns())
 
 
 def gene_table(run: Results, *, all_genes: bool = False) -> pd.DataFrame:

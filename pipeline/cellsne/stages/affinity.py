@@ -2,11 +2,11 @@
 
 from cellsne.stages import neighbors, sigma
 from cellsne.stages.contract import Context, Stage
-from cellsne.tsne.affinity import Affinities, symmetrise
+from cellsne.tsne.affinity import Affinities, symmetrize
 
 
 def _compute(context: Context) -> Affinities:
-    return symmetrise(context.runner, context[neighbors.STAGE], context[sigma.STAGE])
+    return symmetrize(context.runner, context[neighbors.STAGE], context[sigma.STAGE])
 
 
 STAGE = Stage(name="affinity", version=1, result=Affinities, compute=_compute)

@@ -25,6 +25,11 @@ R = TypeVar("R")
 Inputs = tuple[Any, ...]
 
 
+def for_readers(inputs: Inputs) -> Any:
+    """Readers take a list of paths, or one AnnData."""
+    return list(inputs) if isinstance(inputs[0], str) else inputs[0]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Stage(Generic[R]):
     """One stage. The module `cellsne.stages.<name>` offers it as `STAGE`."""

@@ -71,6 +71,14 @@ class Filtered:
         """Scanpy's quality columns, for all the input's cells."""
         return {} if self.parts is None else _columns(join(self.parts, "measures"))
 
+    def quality_columns(self) -> dict[str, np.ndarray]:
+        """The same for the kept cells. Only counts have them."""
+        if self.transform != "log1p":
+            return {}
+        keep = self.cell_mask()
+        columns = {name: values[keep] for name, values in self.cell_measures().items()}
+        return {"n_genes": columns["n_genes_by_counts"], **columns}
+
 
 def _compute(context: Context) -> Filtered:
     source, settings = context["ingest"], context.settings

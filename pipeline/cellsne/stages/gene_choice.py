@@ -26,14 +26,14 @@ from cellsne.readers.decoding import read_text
 from cellsne.readers.frames import pack_json
 from cellsne.readers.sparse import Csr
 from cellsne.settings import Settings
-from cellsne.stages.kept import KeptCounts
+from cellsne.stages.filtered_counts import FilteredCounts
 
 # The overdispersion of Pearson residuals, as in Scanpy.
 THETA = 100.0
 
 
 def choose_genes(
-    runner: Runner, kept: KeptCounts, transform: Transform, settings: Settings
+    runner: Runner, kept: FilteredCounts, transform: Transform, settings: Settings
 ) -> Block:
     count, method = settings.n_genes, settings.gene_method
     if settings.gene_list is not None:
@@ -67,7 +67,7 @@ def choose_genes(
     return runner.once("genes", _by_residuals, parts, moments, kept, count)
 
 
-def _listed(kept: KeptCounts, gene_list: str | Sequence[str]) -> np.ndarray:
+def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
     """A mask of the kept genes that the list names, by index or by any column of IDs or symbols."""
     if isinstance(gene_list, str):
         rows = (re.split("[,;\t]", line)[0] for line in read_text(gene_list).splitlines())
@@ -98,7 +98,7 @@ def _table(columns: Arrays) -> Arrays:
     return {**columns, "columns": pack_json(list(columns))}
 
 
-def _linear_sums(task: int, kept: KeptCounts, transform: Transform) -> Arrays:
+def _linear_sums(task: int, kept: FilteredCounts, transform: Transform) -> Arrays:
     """Moments of the values before any logarithm; for counts, at the common depth."""
     assert kept.filtered.parts is not None
     sums = GeneSums(np.array(kept.filtered.parts[task]["kept_sums"][None]))
@@ -113,7 +113,7 @@ def _linear_sums(task: int, kept: KeptCounts, transform: Transform) -> Arrays:
     return {"sums": sums.table[:, kept.filtered.gene_mask()]}
 
 
-def _transformed_sums(task: int, kept: KeptCounts, transform: Transform) -> Arrays:
+def _transformed_sums(task: int, kept: FilteredCounts, transform: Transform) -> Arrays:
     genes = kept.filtered.gene_mask()
     sums = GeneSums.zeros(len(kept.batches_in(task)), kept.filtered.genes)
     for counts, batches in kept.share(task):
@@ -121,7 +121,7 @@ def _transformed_sums(task: int, kept: KeptCounts, transform: Transform) -> Arra
     return {"sums": sums.table}
 
 
-def _count_sums(task: int, kept: KeptCounts, trend: Block | None = None) -> Arrays:
+def _count_sums(task: int, kept: FilteredCounts, trend: Block | None = None) -> Arrays:
     """Moments of the raw counts, clipped at the trend's ceilings if there is one."""
     sums = GeneSums.zeros(len(kept.batches_in(task)), kept.filtered.genes)
     ceilings = None if trend is None else trend["ceilings"][kept.batches_in(task)]
@@ -133,7 +133,7 @@ def _count_sums(task: int, kept: KeptCounts, trend: Block | None = None) -> Arra
     return {"sums": sums.table}
 
 
-def _residual_sums(task: int, kept: KeptCounts, moments: Block) -> Arrays:
+def _residual_sums(task: int, kept: FilteredCounts, moments: Block) -> Arrays:
     totals = GeneSums(moments["sums"]).totals[kept.batches_in(task)]
     shares = totals * reciprocal(totals.sum(axis=1))[:, None]
     # Scanpy clips every batch at the root of the first one's size.
@@ -146,13 +146,13 @@ def _residual_sums(task: int, kept: KeptCounts, moments: Block) -> Arrays:
     return {"sums": sums}
 
 
-def _kept_only(kept: KeptCounts, task: int) -> Iterator[tuple[Csr, np.ndarray]]:
+def _kept_only(kept: FilteredCounts, task: int) -> Iterator[tuple[Csr, np.ndarray]]:
     genes = kept.filtered.gene_mask()
     for counts, batches in kept.share(task):
         yield select(counts, batches >= 0, genes), batches[batches >= 0]
 
 
-def _by_batch(parts: Blocks, kept: KeptCounts) -> np.ndarray:
+def _by_batch(parts: Blocks, kept: FilteredCounts) -> np.ndarray:
     """The tasks' sums, added up for each batch."""
     total = np.zeros((len(kept.batch_sizes), *parts[0]["sums"].shape[1:]))
     for task, part in enumerate(parts):
@@ -160,11 +160,11 @@ def _by_batch(parts: Blocks, kept: KeptCounts) -> np.ndarray:
     return total
 
 
-def _total(parts: Blocks, kept: KeptCounts) -> Arrays:
+def _total(parts: Blocks, kept: FilteredCounts) -> Arrays:
     return {"sums": _by_batch(parts, kept)}
 
 
-def _by_dispersion(parts: Blocks, kept: KeptCounts, count: int, method: str) -> Arrays:
+def _by_dispersion(parts: Blocks, kept: FilteredCounts, count: int, method: str) -> Arrays:
     means, variances = GeneSums(_by_batch(parts, kept)).moments(kept.batch_sizes)
     if not variances.any():
         raise identical_cells(kept.filtered.cells)
@@ -179,7 +179,7 @@ def _by_dispersion(parts: Blocks, kept: KeptCounts, count: int, method: str) -> 
     return _table(columns)
 
 
-def _trend(moments: Block, kept: KeptCounts) -> Arrays:
+def _trend(moments: Block, kept: FilteredCounts) -> Arrays:
     means, variances = GeneSums(moments["sums"]).moments(kept.batch_sizes)
     if not variances.any():
         raise identical_cells(kept.filtered.cells)
@@ -188,7 +188,7 @@ def _trend(moments: Block, kept: KeptCounts) -> Arrays:
 
 
 def _by_clipped_variance(
-    parts: Blocks, moments: Block, trend: Block, kept: KeptCounts, count: int
+    parts: Blocks, moments: Block, trend: Block, kept: FilteredCounts, count: int
 ) -> Arrays:
     clipped, n = GeneSums(_by_batch(parts, kept)), kept.batch_sizes[:, None]
     means = GeneSums(moments["sums"]).totals / n
@@ -196,13 +196,13 @@ def _by_clipped_variance(
     return _ranked(deviations / ((n - 1) * trend["expected"]), moments, kept, count, "seurat_v3")
 
 
-def _by_residuals(parts: Blocks, moments: Block, kept: KeptCounts, count: int) -> Arrays:
+def _by_residuals(parts: Blocks, moments: Block, kept: FilteredCounts, count: int) -> Arrays:
     mean, mean_square = _by_batch(parts, kept).swapaxes(0, 1) / kept.batch_sizes[:, None]
     return _ranked(mean_square - mean**2, moments, kept, count, "pearson_residuals")
 
 
 def _ranked(
-    scores: np.ndarray, moments: Block, kept: KeptCounts, count: int, method: str
+    scores: np.ndarray, moments: Block, kept: FilteredCounts, count: int, method: str
 ) -> Arrays:
     means, variances = GeneSums(moments["sums"].sum(axis=0)).moments(kept.batch_sizes.sum())
     columns = variable_genes.by_rank(scores, count, method, kept.batches is not None)

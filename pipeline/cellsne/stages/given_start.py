@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.blocks import Block, HeldBlock, join
+from cellsne.blocks import Block, MemoryBlock, join
 from cellsne.errors import InputError, warn
+from cellsne.readers.source import Source
 from cellsne.settings import Settings
-from cellsne.stages.contract import Context, Results
-from cellsne.store.storage import open_parent
+from cellsne.stages.contract import Context
+from cellsne.stages.filter import Filtered
+from cellsne.store.completion import find_result
+from cellsne.store.manifest import read_manifest
+from cellsne.store.storage import open_parent, open_storage
+from cellsne.tsne.embed import Embedding
 from cellsne.tsne.start import checked_start, placed_near, random_start
 
 
@@ -21,20 +26,23 @@ def _is_file(location: str) -> bool:
     return location.lower().endswith(".npy")
 
 
-def _names(run: Results) -> Any:
-    return run["ingest"].obs().index[run["filter"].cell_mask()]
+def _names(source: Source, filtered: Filtered) -> Any:
+    return source.obs().index[filtered.cell_mask()]
 
 
 def _earlier_map(location: str) -> tuple[Any, np.ndarray]:
-    from cellsne.stages.stored import StoredRun
-
+    remedy = "Give pca, random, a .npy file, or a finished run's folder."
     try:
-        run = StoredRun.open(location)
-        return _names(run), run["embed"].positions
+        storage = open_storage(location)
+        folders = read_manifest(storage)["stages"]
     except InputError as error:
-        raise InputError(
-            f"--init: {error.cause}", "Give pca, random, a .npy file, or a finished run's folder."
-        ) from None
+        raise InputError(f"--init: {error.cause}", remedy) from None
+    source = find_result(storage, folders["ingest"], Source)
+    filtered = find_result(storage, folders["filter"], Filtered)
+    embedding = find_result(storage, folders["embed"], Embedding)
+    if source is None or filtered is None or embedding is None:
+        raise InputError("--init: The run has no finished embed stage.", remedy)
+    return _names(source, filtered), embedding.positions
 
 
 def sources(settings: Settings) -> dict[str, Any]:
@@ -61,7 +69,7 @@ def _read_file(location: str) -> np.ndarray:
 def _match_cells(context: Context, location: str) -> np.ndarray:
     """Shared cells keep their places; the others start among their nearest shared cells."""
     names, earlier = _earlier_map(location)
-    place = names.get_indexer(_names(context))
+    place = names.get_indexer(_names(context["ingest"], context["filter"]))
     shared = place >= 0
     if not shared.any():
         raise InputError(
@@ -81,4 +89,4 @@ def load(context: Context) -> Block:
     location = str(context.settings.init)
     positions = _read_file(location) if _is_file(location) else _match_cells(context, location)
     cells, dims = context["filter"].cells, context.settings.dims
-    return HeldBlock({"positions": checked_start(positions, cells, dims)})
+    return MemoryBlock({"positions": checked_start(positions, cells, dims)})

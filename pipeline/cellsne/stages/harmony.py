@@ -55,7 +55,9 @@ def _compute(context: Context) -> Corrected:
         warn(f'All kept cells have the same "{settings.batch_key}", so Harmony changes nothing.')
         return Corrected(blocks, count)
     require_library()
-    whole = runner.solo("correct", _correct, blocks, batches, settings.harmony_theta, settings.seed)
+    whole = runner.run_exclusive(
+        "correct", _correct, blocks, batches, settings.harmony_theta, settings.seed
+    )
     return Corrected(runner.map("blocks", _cut, len(blocks), whole), count)
 
 

@@ -23,7 +23,7 @@ from cellsne.readers.opening import (
 from cellsne.readers.source import Source, compact, spans
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
-from cellsne.stages.request import for_readers
+from cellsne.stages.contract import for_readers
 
 # More would cost memory, and the blocks are stored by one thread anyway.
 _MOST_THREADS = 4

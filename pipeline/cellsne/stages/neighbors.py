@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
+from cellsne.neighbors import Graph
 from cellsne.stages.contract import Context, Stage
-from cellsne.tsne.fit import find_neighbours
-from cellsne.tsne.neighbours import Graph
+from cellsne.tsne.fit import find_neighbors
 
 
 def _compute(context: Context) -> Graph:
     cells = context["filter"].cells
-    return find_neighbours(context.runner, context.representation, cells, context.settings)
+    return find_neighbors(context.runner, context.representation, cells, context.settings)
 
 
 def _summary(graph: Graph) -> Iterator[str]:

@@ -11,8 +11,8 @@ from cellsne.preprocess.expression import Transform, to_arrays
 from cellsne.readers.source import Source
 from cellsne.stages import filter
 from cellsne.stages.contract import Context, Stage
+from cellsne.stages.filtered_counts import FilteredCounts
 from cellsne.stages.gene_choice import choose_genes
-from cellsne.stages.kept import KeptCounts
 
 # Fewer cells give no usable variance, so a smaller batch has no say in the choice of genes.
 SMALLEST_BATCH = 3
@@ -50,13 +50,15 @@ def _compute(context: Context) -> Normalized:
 
     depth = settings.target_sum
     if depth == "median" and filtered.transform == "log1p":
-        parts = runner.map("depths", _depths, len(filtered.shares), KeptCounts(source, filtered))
+        parts = runner.map(
+            "depths", _depths, len(filtered.shares), FilteredCounts(source, filtered)
+        )
         depth = runner.once("median", _median, parts)["depth"].item()
     transform = Transform(
         filtered.transform, 1.0 if depth == "median" else depth, settings.cofactor
     )
 
-    kept = KeptCounts(source, filtered, _usable(batches, settings.batch_key))
+    kept = FilteredCounts(source, filtered, _usable(batches, settings.batch_key))
     table = choose_genes(runner, kept, transform, settings)
     if settings.gene_list is not None:
         method = "list"
@@ -81,10 +83,10 @@ def _number_batches(source: Source, filtered: filter.Filtered, key: str) -> Arra
             f"Their columns are: {known}." if known else "Join a table of batches with --obs.",
         )
     column = obs[key][keep]
-    if (unlabelled := column.isna()).any():
+    if (unlabeled := column.isna()).any():
         raise InputError(
-            f'--batch-key: {unlabelled.sum():,} kept cells have no "{key}", the first being '
-            f"{column.index[unlabelled][0]}.",
+            f'--batch-key: {unlabeled.sum():,} kept cells have no "{key}", the first being '
+            f"{column.index[unlabeled][0]}.",
             "Give them a batch, or remove them from the input.",
         )
     codes, names = column.factorize()
@@ -112,7 +114,7 @@ def _usable(batches: Block | None, key: str | None) -> Block | None:
     return batches
 
 
-def _depths(task: int, kept: KeptCounts) -> Arrays:
+def _depths(task: int, kept: FilteredCounts) -> Arrays:
     depths = [kept.depths(counts)[batches >= 0] for counts, batches in kept.share(task)]
     return {"depths": np.concatenate(depths)}
 
@@ -128,7 +130,7 @@ def _among_all(filtered: filter.Filtered, table: Block) -> np.ndarray:
     return mask
 
 
-def _transform(index: int, kept: KeptCounts, transform: Transform, table: Block) -> Arrays:
+def _transform(index: int, kept: FilteredCounts, transform: Transform, table: Block) -> Arrays:
     genes = _among_all(kept.filtered, table)
     return to_arrays(kept.transformed(index, transform, genes), int(genes.sum()))
 

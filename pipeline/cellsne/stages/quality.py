@@ -7,9 +7,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from cellsne.blocks import Arrays, Block, Workspace, join
-from cellsne.report.clusters import find_clusters, marker_genes
-from cellsne.report.diagnoses import diagnose
-from cellsne.report.labels import (
+from cellsne.neighbors.metrics import euclidean_form
+from cellsne.quality.clusters import find_clusters, marker_genes
+from cellsne.quality.diagnoses import diagnose
+from cellsne.quality.labels import (
     CLUSTER,
     Column,
     Groups,
@@ -17,12 +18,11 @@ from cellsne.report.labels import (
     names_a_batch,
     read_columns,
 )
-from cellsne.report.measures import Measures, measure, principal_plane
-from cellsne.report.reliability import NEIGHBOURS, reliability
-from cellsne.report.symptoms import Symptoms, cost_symptoms, map_symptoms
-from cellsne.results.tables import cell_quality
+from cellsne.quality.measures import Measures, measure, principal_plane
+from cellsne.quality.reliability import NEIGHBORS, reliability
+from cellsne.quality.symptoms import Symptoms, cost_symptoms, map_symptoms
 from cellsne.stages.contract import Context, Results, Stage
-from cellsne.tsne.neighbours.metrics import euclidean_form
+from cellsne.stored_names import from_stored, to_stored
 
 _MARKERS_A_GROUP = 4
 
@@ -63,12 +63,14 @@ def _groupings(columns: Mapping[str, Column], name: str, clusters: np.ndarray) -
 
 
 def _compute(context: Context) -> Quality:
-    block = context.runner.solo("assess", _assess, Results(context.settings, context.finished))
+    block = context.runner.run_exclusive(
+        "assess", _assess, Results(context.settings, context.finished)
+    )
     found = json.loads(block["findings"].item())
     return Quality(
         cells=block,
-        tsne=Measures(**found["tsne"]),
-        linear=Measures(**found["linear"]),
+        tsne=from_stored(Measures, found["tsne"]),
+        linear=from_stored(Measures, found["linear"]),
         symptoms=Symptoms(**found["symptoms"]),
         grouping=found["grouping"],
         markers=found["markers"],
@@ -77,10 +79,10 @@ def _compute(context: Context) -> Quality:
 
 def _assess(workspace: Workspace, run: Results) -> Arrays:
     positions, threads = run["embed"].positions, workspace.threads
-    neighbours = run["neighbors"].nearest(NEIGHBOURS)[0]
-    scores = reliability(positions, neighbours)
-    clusters = find_clusters(positions, neighbours, threads)
-    del neighbours
+    neighbors = run["neighbors"].nearest(NEIGHBORS)[0]
+    scores = reliability(positions, neighbors)
+    clusters = find_clusters(positions, neighbors, threads)
+    del neighbors
     workspace.advance(1, 3)
 
     columns = input_columns(run)
@@ -94,8 +96,8 @@ def _assess(workspace: Workspace, run: Results) -> Arrays:
     plane = principal_plane(x, positions.shape[1])
     tsne, linear = measure(x, [positions, plane], groups[grouping], threads)
     findings = {
-        "tsne": asdict(tsne),
-        "linear": asdict(linear),
+        "tsne": to_stored(tsne),
+        "linear": to_stored(linear),
         "symptoms": asdict(symptoms),
         "grouping": grouping,
         "markers": markers,
@@ -138,14 +140,16 @@ def _examine(
         recall=run["neighbors"].recall,
         unreachable=run["sigma"].unreachable,
         **cost_symptoms(embedding.history),
-        **map_symptoms(positions, cell_quality(run).get("total_counts"), batches, threads),
+        **map_symptoms(
+            positions, run["filter"].quality_columns().get("total_counts"), batches, threads
+        ),
     )
 
 
 def _summary(quality: Quality) -> Iterator[str]:
     tsne = quality.tsne
     trust = "" if tsne.trustworthiness is None else f", trustworthiness {tsne.trustworthiness:.3f}"
-    yield f"neighbours kept {tsne.neighbours_kept:.2f}{trust}"
+    yield f"neighbours kept {tsne.neighbors_kept:.2f}{trust}"
     for diagnosis in diagnose(quality.symptoms):
         yield f"caution: {diagnosis.title}.\n  {diagnosis.finding}\n  {diagnosis.remedy}"
 

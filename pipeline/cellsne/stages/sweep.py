@@ -6,15 +6,15 @@ import numpy as np
 
 from cellsne.blocks import Arrays, Block, Blocks, InMemory, Prefixed, Runner, Workspace
 from cellsne.errors import warn
-from cellsne.report.measures import Measures, measure
-from cellsne.report.reliability import NEIGHBOURS, reliability
-from cellsne.report.stability import align, cohesion, map_neighbours
+from cellsne.neighbors import Graph
+from cellsne.quality.measures import Measures, measure
+from cellsne.quality.reliability import NEIGHBORS, reliability
+from cellsne.quality.stability import align, cohesion, map_neighbors
 from cellsne.settings import Settings
 from cellsne.stages import quality
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.tsne import fit, plan
-from cellsne.tsne.affinity import Affinities, symmetrise
-from cellsne.tsne.neighbours import Graph
+from cellsne.tsne.affinity import Affinities, symmetrize
 from cellsne.tsne.sigma import Bandwidths
 
 # What the starts of one perplexity share.
@@ -41,16 +41,16 @@ def _compute(context: Context) -> Sweep:
         replace(run.settings, perplexity=perplexity, perplexity_weights=None, init="random")
         for perplexity in _perplexities(run.settings, cells)
     ]
-    widths = [plan.neighbour_count(v, cells, plan.perplexities(v, cells)) for v in variants]
+    widths = [plan.neighbor_count(v, cells, plan.perplexities(v, cells)) for v in variants]
     graph = run["neighbors"]
     if graph.k < widths[-1]:
-        graph = fit.find_neighbours(runner, run.representation, cells, variants[-1])
+        graph = fit.find_neighbors(runner, run.representation, cells, variants[-1])
     prepared = [
         _prepare(Prefixed(runner, f"perplexity{number}-"), graph, k, variant)
         for number, (k, variant) in enumerate(zip(widths, variants, strict=True))
     ]
     maps = runner.map("maps", _map, len(prepared) * starts, prepared, starts, run["embed"].block)
-    scores = runner.solo("scores", _score, run, maps)
+    scores = runner.run_exclusive("scores", _score, run, maps)
     measures = [
         Measures(*(None if np.isnan(value) else value for value in row))  # type: ignore[arg-type]
         for row in scores["measures"].tolist()
@@ -62,7 +62,7 @@ def _compute(context: Context) -> Sweep:
 def _perplexities(settings: Settings, cells: int) -> list[float]:
     """In rising order. The defaults shrink to fit, while typed ones are left to be refused."""
     asked = sorted(set(settings.perplexities))
-    most = max(1.0, (cells - 1) / plan.NEIGHBOURS_PER_PERPLEXITY)
+    most = max(1.0, (cells - 1) / plan.NEIGHBORS_PER_PERPLEXITY)
     if settings.perplexities != Settings.perplexities or asked[-1] <= most:
         return asked
     warn(f"With only {cells} cells, the sweep goes no higher than perplexity {most:.3g}.")
@@ -74,7 +74,7 @@ def _prepare(runner: Runner, graph: Graph, k: int, settings: Settings) -> Prepar
         blocks = runner.map("nearest", _nearest, len(graph.blocks), graph.blocks, k)
         graph = replace(graph, k=k, blocks=blocks)
     bandwidths = fit.find_bandwidths(runner, graph, settings)
-    return settings, graph, bandwidths, symmetrise(runner, graph, bandwidths)
+    return settings, graph, bandwidths, symmetrize(runner, graph, bandwidths)
 
 
 def _nearest(index: int, blocks: Blocks, k: int) -> Arrays:
@@ -92,13 +92,13 @@ def _map(index: int, prepared: list[Prepared], starts: int, reference: Block) ->
 
 def _score(workspace: Workspace, run: Results, maps: Blocks) -> Arrays:
     groupings = list(quality.groupings(run).values())
-    neighbours = map_neighbours(run["embed"].positions, NEIGHBOURS)
+    neighbors = map_neighbors(run["embed"].positions, NEIGHBORS)
     x = quality.mapped_rows(run)
     stability = np.zeros(len(x), np.float32)
     measures, cohesions = [], []
     for done, block in enumerate(maps, 1):
         positions = block["positions"]
-        stability += reliability(positions, neighbours)
+        stability += reliability(positions, neighbors)
         measures.append(astuple(measure(x, [positions], groupings[0], workspace.threads)[0]))
         cohesions.append([cohesion(positions, groups) for groups in groupings])
         workspace.advance(done, len(maps))

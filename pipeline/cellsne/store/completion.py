@@ -1,12 +1,15 @@
 """The record that a stage has finished: its result, its steps and what it cost."""
 
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from cellsne.store.blocks import StoredBlocks, checked_name
 from cellsne.store.manifest import STAGES
 from cellsne.store.records import find_record, write_record
+from cellsne.store.results import decode
 from cellsne.store.storage import Storage
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -45,3 +48,9 @@ class Completion:
             StoredBlocks(storage, f"{stage_path(folder)}/{checked_name(step)}", count)
             for step, count in self.steps.items()
         ]
+
+
+def find_result(storage: Storage, folder: str, kind: type[R]) -> R | None:
+    """The result of the stage in `folder`, if it has finished."""
+    completion = Completion.find(storage, folder)
+    return None if completion is None else decode(completion.result, kind, storage)

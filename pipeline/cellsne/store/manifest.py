@@ -7,7 +7,7 @@ from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
-from cellsne import __version__
+from cellsne._version import __version__
 from cellsne.errors import InputError
 from cellsne.store import lock
 from cellsne.store.keys import hash_json

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.storage import Storage
+from cellsne.stored_names import from_stored, to_stored
 
 
 def encode(value: Any) -> Any:
@@ -33,7 +34,9 @@ def encode(value: Any) -> Any:
             return {"tuple": encode(list(value))}
         case Mapping() if all(isinstance(key, str) for key in value):
             return {"dict": {key: encode(item) for key, item in value.items()}}
-    stored = {name: encode(getattr(value, name)) for name in _stored_fields(type(value))}
+    if not (is_dataclass(value) or hasattr(value, "_fields")):
+        raise TypeError(f"a stage's result cannot hold a {type(value).__name__}")
+    stored = {name: encode(item) for name, item in to_stored(value).items()}
     return {"type": type(value).__name__, "fields": stored}
 
 
@@ -64,8 +67,7 @@ def decode(stored: Any, result: type, storage: Storage) -> Any:
             case {"dict": items}:
                 return each(items)
             case {"type": name, "fields": items}:
-                known = _stored_fields(classes[name])
-                return classes[name](**each({k: v for k, v in items.items() if k in known}))
+                return from_stored(classes[name], each(items))
         return value
 
     return build(stored)
@@ -83,14 +85,6 @@ def steps_in(stored: Any) -> set[str]:
         case {"tuple": list(items)} | list(items):
             return set().union(*map(steps_in, items))
     return set()
-
-
-def _stored_fields(kind: type) -> list[str]:
-    if is_dataclass(kind):
-        return [f.name for f in fields(kind) if f.init and f.metadata.get("stored", True)]
-    if hasattr(kind, "_fields"):
-        return list(kind._fields)
-    raise TypeError(f"a stage's result cannot hold a {kind.__name__}")
 
 
 def _collect_classes(annotation: Any, classes: dict[str, type]) -> None:

@@ -1,7 +1,8 @@
 """P = (C + Cᵀ) / 2n for the conditional probabilities C, assembled by row blocks.
 
-Each block first posts the edges that leave it, sorted by the block that they reach. It then builds
-its rows of P from its own edges and the slices addressed to it, so no task holds the whole graph.
+Each block first shuffles out the edges that leave it, sorted by the block that they reach. It then
+builds its rows of P from its own edges and the slices addressed to it, so no task holds the whole
+graph.
 """
 
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from cellsne.blocks import Arrays, Block, Blocks, Runner
-from cellsne.tsne.neighbours import Graph
-from cellsne.tsne.neighbours.exact import sort_pairs
-from cellsne.tsne.neighbours.graph import block_span, rows_per_block
+from cellsne.neighbors import Graph
+from cellsne.neighbors.exact import sort_pairs
+from cellsne.neighbors.graph import block_span, rows_per_block
 from cellsne.tsne.sigma import Bandwidths, mixture
 
 
@@ -42,21 +43,21 @@ def _conditional(index: int, graph: Graph, widths: Bandwidths) -> tuple[np.ndarr
 
 
 def _reversed_edges(
-    chosen: np.ndarray, start: int, neighbours: np.ndarray, p: np.ndarray
+    chosen: np.ndarray, start: int, neighbors: np.ndarray, p: np.ndarray
 ) -> np.ndarray:
     """Rows of (neighbour, cell, the bits of p), in the order of the cells."""
     at = np.flatnonzero(chosen)
     edges = np.empty((len(at), 3), np.int32)
-    edges[:, 0], edges[:, 2] = neighbours.ravel()[at], p.view(np.int32).ravel()[at]
+    edges[:, 0], edges[:, 2] = neighbors.ravel()[at], p.view(np.int32).ravel()[at]
     edges[:, 1] = start + at // p.shape[1]
     return edges
 
 
-def _post(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
+def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
     start, stop = block_span(index, graph.cells)
-    neighbours, p = _conditional(index, graph, widths)
+    neighbors, p = _conditional(index, graph, widths)
     edges = _reversed_edges(
-        (p > 0) & ((neighbours < start) | (neighbours >= stop)), start, neighbours, p
+        (p > 0) & ((neighbors < start) | (neighbors >= stop)), start, neighbors, p
     )
     address = (edges[:, 0] // rows_per_block(graph.cells)).astype(np.uint16)
     counts = np.bincount(address, minlength=len(graph.blocks))
@@ -66,43 +67,43 @@ def _post(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
     }
 
 
-def _list_posts(posts: Blocks) -> Arrays:
-    return {"first": np.stack([post["first"] for post in posts])}
+def _index_shuffle(shuffled: Blocks) -> Arrays:
+    return {"first": np.stack([block["first"] for block in shuffled])}
 
 
 def _assemble(
-    index: int, graph: Graph, widths: Bandwidths, posts: Blocks, listing: Block
+    index: int, graph: Graph, widths: Bandwidths, shuffled: Blocks, shuffle_index: Block
 ) -> Arrays:
     start, stop = block_span(index, graph.cells)
     shape = (stop - start, graph.cells)
-    neighbours, p = _conditional(index, graph, widths)
+    neighbors, p = _conditional(index, graph, widths)
     received = []
-    for sender, (first, last) in enumerate(listing["first"][:, index : index + 2].tolist()):
+    for sender, (first, last) in enumerate(shuffle_index["first"][:, index : index + 2].tolist()):
         if sender == index:
-            inside = (p > 0) & (neighbours >= start) & (neighbours < stop)
-            received.append(_reversed_edges(inside, start, neighbours, p))
+            inside = (p > 0) & (neighbors >= start) & (neighbors < stop)
+            received.append(_reversed_edges(inside, start, neighbors, p))
         elif first < last:
-            received.append(posts[sender].rows("edges", first, last))
+            received.append(shuffled[sender].rows("edges", first, last))
     row, column, bits = np.concatenate(received).T
     # The senders come in order, so this counting sort leaves each row's columns sorted.
     backward = scipy.sparse.csr_array(
         (bits.view(np.float32), (row - np.int32(start), column)), shape
     )
     # A missing neighbour has no weight, so any column will do; the sum drops it.
-    columns, p = sort_pairs(np.maximum(neighbours, 0), p)
+    columns, p = sort_pairs(np.maximum(neighbors, 0), p)
     starts = np.arange(0, p.size + 1, graph.k, dtype=np.int32 if p.size < 2**31 else np.int64)
     joint = scipy.sparse.csr_array((p.ravel(), columns.ravel(), starts), shape) + backward
     joint.sort_indices()
     return {
         "indptr": joint.indptr.astype(np.int64),
         "indices": joint.indices.astype(np.int32, copy=False),
-        "p": joint.data * np.float32(0.5 / widths.with_neighbours),
+        "p": joint.data * np.float32(0.5 / widths.with_neighbors),
     }
 
 
-def symmetrise(runner: Runner, graph: Graph, widths: Bandwidths) -> Affinities:
+def symmetrize(runner: Runner, graph: Graph, widths: Bandwidths) -> Affinities:
     count = len(graph.blocks)
-    posts = runner.map("post", _post, count, graph, widths)
-    listing = runner.once("listing", _list_posts, posts)
-    blocks = runner.map("rows", _assemble, count, graph, widths, posts, listing)
+    shuffled = runner.map("post", _shuffle, count, graph, widths)
+    shuffle_index = runner.once("listing", _index_shuffle, shuffled)
+    blocks = runner.map("rows", _assemble, count, graph, widths, shuffled, shuffle_index)
     return Affinities(graph.cells, graph.order, blocks)

@@ -6,13 +6,13 @@ import numpy as np
 
 from cellsne.kernels import cost, edges
 from cellsne.kernels.edges import WINDOW, Edges
-from cellsne.kernels.lanes import LANES
 from cellsne.kernels.memory import Column
+from cellsne.kernels.simd import LANES
 from cellsne.kernels.tail import Dof
+from cellsne.neighbors.exact import owned
+from cellsne.neighbors.graph import block_span
 from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.crew import Crew
-from cellsne.tsne.neighbours.exact import owned
-from cellsne.tsne.neighbours.graph import block_span
+from cellsne.tsne.thread_team import ThreadTeam
 
 
 def _room_for(indptr: np.ndarray) -> int:
@@ -27,7 +27,7 @@ def _upper_halves(weights: np.ndarray) -> np.ndarray:
     return ((weights.view(np.uint32) + 0x8000) >> 16).astype(np.uint16)
 
 
-def lay_out(affinities: Affinities, floor: float, crew: Crew) -> Edges:
+def lay_out(affinities: Affinities, floor: float, team: ThreadTeam) -> Edges:
     """The edges, thinned under `floor` (in units of 1 / cells).
 
     Blocks are read one at a time. The room that thinning leaves unused is never touched, and so
@@ -41,7 +41,7 @@ def lay_out(affinities: Affinities, floor: float, crew: Crew) -> Edges:
         row=np.arange(bundles * LANES, dtype=np.int32),
         start=np.empty(bundles, np.int64),
         stop=np.empty(bundles, np.int64),
-        neighbour=np.empty(first_edge[-1], np.int32),
+        neighbor=np.empty(first_edge[-1], np.int32),
         weight=np.empty(first_edge[-1], np.uint16 if floor else np.float32),
     )
 
@@ -61,18 +61,18 @@ def lay_out(affinities: Affinities, floor: float, crew: Crew) -> Edges:
             start, indptrs[index], indices, _upper_halves(weights) if floor else weights, laid
         )
 
-    list(crew.pool.map(place, range(len(blocks))))
+    list(team.pool.map(place, range(len(blocks))))
     return laid
 
 
-def cross_entropy(laid: Edges, positions: Column, cells: int, dof: Dof, crew: Crew) -> float:
+def cross_entropy(laid: Edges, positions: Column, cells: int, dof: Dof, team: ThreadTeam) -> float:
     """-Σ p log w, over the edges as laid out."""
     costs = np.empty(-(-cells // WINDOW))
-    crew.run(cost.of_windows, (len(costs),), laid, positions, dof, costs)
+    team.run(cost.of_windows, (len(costs),), laid, positions, dof, costs)
     return math.fsum(costs) / cells
 
 
-def whole_cost(affinities: Affinities, positions: Column, dof: Dof, crew: Crew) -> float:
+def whole_cost(affinities: Affinities, positions: Column, dof: Dof, team: ThreadTeam) -> float:
     """Σ p log(p / w), over the whole of P. With log Z, this is the KL divergence."""
 
     def of_block(index: int) -> float:
@@ -80,4 +80,4 @@ def whole_cost(affinities: Affinities, positions: Column, dof: Dof, crew: Crew) 
         indices, p = np.pad(block["indices"], (0, LANES)), np.pad(block["p"], (0, LANES))
         return cost.of_rows(first_row, owned(block["indptr"], np.int64), indices, p, positions, dof)
 
-    return math.fsum(crew.pool.map(of_block, range(len(affinities.blocks))))
+    return math.fsum(team.pool.map(of_block, range(len(affinities.blocks))))

@@ -7,7 +7,7 @@ import numpy as np
 from cellsne.kernels import expansion, repulsion, tree
 from cellsne.kernels.memory import Column, column
 from cellsne.kernels.tail import Dof
-from cellsne.tsne.crew import Crew
+from cellsne.tsne.thread_team import ThreadTeam
 
 _LEAF_SIZE = {2: 16, 3: 48}
 # Regions hold about 8 sampled points each: 500 cells or more, and at most about 750 regions.
@@ -20,18 +20,18 @@ class BarnesHut:
     """Owns the buffers for maps of one size, and keeps the tree's shape while that still fits.
 
     The result depends on the map and on `anchor`, the map that the tree was grown on; never on
-    the crew.
+    the threads.
     """
 
-    def __init__(self, cells: int, dims: int, theta: float, dof: Dof, crew: Crew) -> None:
-        self._theta, self._dof, self._crew = np.float32(theta), dof, crew
+    def __init__(self, cells: int, dims: int, theta: float, dof: Dof, team: ThreadTeam) -> None:
+        self._theta, self._dof, self._team = np.float32(theta), dof, team
         self._leaf_size = _LEAF_SIZE[dims]
         # A node this small is far from its own neighbours, so splitting it would gain nothing.
         self._leaf_radius = theta / 8 * min(1.0, math.sqrt(dof or 1), 1 / math.sqrt(dof or 1))
         self._stride = max(_SAMPLE_STRIDE, cells // _SAMPLE_SIZE)
         sampled = -(-cells // self._stride)
         self._sample = tree.new_tree(sampled, dims, 2 * sampled)
-        self._chunks = crew.threads if crew.threads == 1 else 2 * crew.threads
+        self._chunks = team.threads if team.threads == 1 else 2 * team.threads
         self._regions = tree.Regions(
             axis=np.zeros(2 * sampled, np.uint32),
             cut=np.zeros(2 * sampled, np.float32),
@@ -46,7 +46,7 @@ class BarnesHut:
         self._grown, self._roots = np.zeros(nodes, np.float32), 0
         self._scratch = [
             (repulsion.new_walk(nodes, dims), expansion.new_expansions(repulsion.STACK_DEPTH, dims))
-            for _ in range(crew.threads)
+            for _ in range(team.threads)
         ]
 
     def grow(self, positions: Column) -> None:
@@ -54,7 +54,7 @@ class BarnesHut:
         self._roots = roots = tree.draw_regions(
             positions, self._stride, self._sample, _SAMPLE_LEAF_SIZE, self._regions
         )
-        self._crew.run(
+        self._team.run(
             tree.build,
             (self._chunks, 1, self._chunks, roots),
             *(positions, self._regions, roots, self._tree, self._leaf_size, self._leaf_radius),
@@ -64,7 +64,7 @@ class BarnesHut:
     def _refit(self, positions: Column) -> bool:
         """Measures the nodes on this map, and says whether their shape still fits it."""
         swelling, fine = np.zeros(self._roots), 2 * self._leaf_radius + 1e-6
-        self._crew.run(
+        self._team.run(
             tree.refit, (self._roots,), positions, self._tree, self._grown, fine, swelling
         )
         return swelling.sum() < _SWELLING * len(self._tree.origin)
@@ -76,7 +76,7 @@ class BarnesHut:
             # Growing sums in another order, and a resumed run must get the same bits.
             self._refit(positions)
         shares = np.zeros(self._roots)
-        self._crew.run(
+        self._team.run(
             repulsion.repel,
             (self._roots,),
             *(self._tree, self._theta, self._dof, force, shares),

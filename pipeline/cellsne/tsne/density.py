@@ -5,8 +5,8 @@ import numpy as np
 from cellsne.blocks import Arrays, Blocks, Runner
 from cellsne.kernels import density
 from cellsne.kernels.memory import column
-from cellsne.tsne.neighbours import Graph
-from cellsne.tsne.optimiser import Optimiser
+from cellsne.neighbors import Graph
+from cellsne.tsne.optimizer import Optimizer
 from cellsne.tsne.sigma import Bandwidths, mixture
 
 # The term acts in this last share of the steps, once the clusters have formed.
@@ -25,7 +25,7 @@ def input_radii(runner: Runner, graph: Graph, widths: Bandwidths) -> Blocks:
     return runner.map("radii", _radii_of_block, len(graph.blocks), graph, widths)
 
 
-def _standardised(values: np.ndarray) -> tuple[np.ndarray, float]:
+def _standardized(values: np.ndarray) -> tuple[np.ndarray, float]:
     deviation = float(values.std()) + _TINY
     return (values - values.mean()) / deviation, deviation
 
@@ -36,29 +36,29 @@ class DensityTerm:
     def __init__(self, squared_radii: np.ndarray, weight: float) -> None:
         # Cells that tie with all their neighbours count as dense, not as infinitely so.
         floor = 1e-3 * squared_radii.mean() + np.finfo(float).tiny
-        self._wanted = _standardised(np.log(squared_radii + floor))[0]
+        self._wanted = _standardized(np.log(squared_radii + floor))[0]
         self._weight = weight
 
-    def _local_sums(self, optimiser: Optimiser) -> tuple[np.ndarray, np.ndarray]:
-        sums = np.zeros((2, len(optimiser.edges.row)), np.float32)
-        optimiser.over_edges(density.local_sums, *sums)
-        mass, moment = sums[:, : optimiser.cells].astype(np.float64) + _TINY
+    def _local_sums(self, optimizer: Optimizer) -> tuple[np.ndarray, np.ndarray]:
+        sums = np.zeros((2, len(optimizer.edges.row)), np.float32)
+        optimizer.over_edges(density.local_sums, *sums)
+        mass, moment = sums[:, : optimizer.cells].astype(np.float64) + _TINY
         return mass, moment
 
-    def correlation(self, optimiser: Optimiser) -> float:
-        mass, moment = self._local_sums(optimiser)
-        return float(np.mean(self._wanted * _standardised(np.log(moment / mass))[0]))
+    def correlation(self, optimizer: Optimizer) -> float:
+        mass, moment = self._local_sums(optimizer)
+        return float(np.mean(self._wanted * _standardized(np.log(moment / mass))[0]))
 
-    def __call__(self, optimiser: Optimiser) -> np.ndarray | None:
-        if optimiser.step < optimiser.schedule.start_of_last(ACTIVE_SHARE):
+    def __call__(self, optimizer: Optimizer) -> np.ndarray | None:
+        if optimizer.step < optimizer.schedule.start_of_last(ACTIVE_SHARE):
             return None
-        cells = optimiser.cells
-        mass, moment = self._local_sums(optimiser)
-        found, deviation = _standardised(np.log(moment / mass))
+        cells = optimizer.cells
+        mass, moment = self._local_sums(optimizer)
+        found, deviation = _standardized(np.log(moment / mass))
         correlation = np.mean(self._wanted * found)
         by_log_radius = -self._weight * (self._wanted - correlation * found) / (cells * deviation)
-        by_sums = np.zeros((2, len(optimiser.edges.row)), np.float32)
+        by_sums = np.zeros((2, len(optimizer.edges.row)), np.float32)
         by_sums[:, :cells] = -by_log_radius / mass, by_log_radius / moment
-        gradient = column(cells, optimiser.width)
-        optimiser.over_edges(density.radius_gradient, *by_sums, gradient)
-        return gradient["value"][:cells, : optimiser.dims]
+        gradient = column(cells, optimizer.width)
+        optimizer.over_edges(density.radius_gradient, *by_sums, gradient)
+        return gradient["value"][:cells, : optimizer.dims]

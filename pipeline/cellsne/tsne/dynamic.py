@@ -7,19 +7,19 @@ from itertools import starmap
 import numpy as np
 from scipy import sparse
 
-from cellsne.blocks import Keeper
+from cellsne.blocks import CheckpointStore
+from cellsne.neighbors import nearest
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import plan
-from cellsne.tsne.crew import Crew
 from cellsne.tsne.embed import CHECKPOINT_EVERY
 from cellsne.tsne.fit import affinities_of, as_rows
-from cellsne.tsne.neighbours import nearest
-from cellsne.tsne.optimiser import CELLS_PER_THREAD, Optimiser, Term
+from cellsne.tsne.optimizer import CELLS_PER_THREAD, Optimizer, Term
 from cellsne.tsne.schedule import Schedule
 from cellsne.tsne.sigma import conditional
 from cellsne.tsne.start import pca_start, random_start
+from cellsne.tsne.thread_team import ThreadTeam
 
-_LINKED_NEIGHBOURS = 15
+_LINKED_NEIGHBORS = 15
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ def same_items(count: int) -> sparse.csr_array:
     return sparse.eye_array(count, dtype=np.float32, format="csr")
 
 
-def through_neighbours(before: np.ndarray, after: np.ndarray, threads: int) -> sparse.csr_array:
-    k = min(_LINKED_NEIGHBOURS, len(before))
+def through_neighbors(before: np.ndarray, after: np.ndarray, threads: int) -> sparse.csr_array:
+    k = min(_LINKED_NEIGHBORS, len(before))
     indices, distances = nearest(before, after, k, threads=threads)
     rows = (
         conditional(distances, max(1, k / 3)).ravel(),
@@ -96,34 +96,34 @@ def fit_series(
     coupling: Coupling,
     settings: MapSettings,
     threads: int,
-    keeper: Keeper,
+    checkpoints: CheckpointStore,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The maps and their KL divergences. The maps take each step together."""
     gradients: list[np.ndarray] = []
 
     def terms(time: int) -> list[Term]:
-        return [lambda optimiser: gradients[time][optimiser.cell]] if coupling.strength else []
+        return [lambda optimizer: gradients[time][optimizer.cell]] if coupling.strength else []
 
-    def start_optimiser(time: int, start: np.ndarray) -> Optimiser:
+    def start_optimizer(time: int, start: np.ndarray) -> Optimizer:
         method = plan.method(settings, len(start))
         schedule = _CoupledSchedule(**vars(method.schedule), strength=coupling.strength)
         joint = affinities_of(frames[time], settings, threads)
-        return Optimiser(joint, start, replace(method, schedule=schedule), crew, terms(time))
+        return Optimizer(joint, start, replace(method, schedule=schedule), team, terms(time))
 
     largest = max(map(len, frames))
-    with Crew(max(1, min(threads, largest // CELLS_PER_THREAD))) as crew:
-        optimisers = list(starmap(start_optimiser, enumerate(_starts(frames, coupling, settings))))
-        if saved := keeper.restore():
-            for time, each in enumerate(optimisers):
+    with ThreadTeam(max(1, min(threads, largest // CELLS_PER_THREAD))) as team:
+        optimizers = list(starmap(start_optimizer, enumerate(_starts(frames, coupling, settings))))
+        if saved := checkpoints.restore():
+            for time, each in enumerate(optimizers):
                 each.restore({name: saved[f"{name}{time}"] for name in each.state()})
-        while running := [optimiser for optimiser in optimisers if not optimiser.finished]:
+        while running := [optimizer for optimizer in optimizers if not optimizer.finished]:
             if coupling.strength:
-                gradients[:] = coupling.gradients([each.in_input_order() for each in optimisers])
-            for optimiser in running:
-                optimiser.advance()
+                gradients[:] = coupling.gradients([each.in_input_order() for each in optimizers])
+            for optimizer in running:
+                optimizer.advance()
             if running[0].step % CHECKPOINT_EVERY == 0:
-                states = enumerate(each.state() for each in optimisers)
+                states = enumerate(each.state() for each in optimizers)
                 arrays = {f"{name}{time}": state[name] for time, state in states for name in state}
-                keeper.save(running[0].step, arrays)
-        kl = np.array([optimiser.kl() for optimiser in optimisers])
-    return [optimiser.in_input_order() for optimiser in optimisers], kl
+                checkpoints.save(running[0].step, arrays)
+        kl = np.array([optimizer.kl() for optimizer in optimizers])
+    return [optimizer.in_input_order() for optimizer in optimizers], kl

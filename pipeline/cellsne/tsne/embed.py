@@ -7,10 +7,10 @@ import numpy as np
 
 from cellsne.blocks import Arrays, Block, Blocks, Workspace, join
 from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.crew import Crew
 from cellsne.tsne.density import DensityTerm
-from cellsne.tsne.optimiser import CELLS_PER_THREAD, Method, Optimiser
+from cellsne.tsne.optimizer import CELLS_PER_THREAD, Method, Optimizer
 from cellsne.tsne.schedule import AUTO_LIMIT
+from cellsne.tsne.thread_team import ThreadTeam
 
 # Called with the step, the KL, the positions in input order and the gradient norm. A true answer
 # ends the run.
@@ -70,7 +70,7 @@ class Embedding:
         return self.block["history"]
 
 
-def optimise(
+def optimize(
     workspace: Workspace,
     affinities: Affinities,
     start: Block,
@@ -84,11 +84,11 @@ def optimise(
     watched = np.random.default_rng([method.seed, 6]).choice(
         cells, min(cells, _SNAPSHOT_CELLS), replace=False
     )
-    with Crew(max(1, min(workspace.threads, cells // CELLS_PER_THREAD))) as crew:
-        optimiser = Optimiser(affinities, start["positions"], method, crew, terms)
-        frames = {0: optimiser.positions[watched]}
+    with ThreadTeam(max(1, min(workspace.threads, cells // CELLS_PER_THREAD))) as team:
+        optimizer = Optimizer(affinities, start["positions"], method, team, terms)
+        frames = {0: optimizer.positions[watched]}
         if saved := workspace.restore():
-            optimiser.restore(saved)
+            optimizer.restore(saved)
             frames = dict(zip(saved["snapshot_steps"].tolist(), saved["snapshots"], strict=True))
 
         def film() -> dict[str, np.ndarray]:
@@ -98,33 +98,33 @@ def optimise(
             }
 
         stopped = False
-        while not (optimiser.finished or stopped):
-            optimiser.advance()
-            step, newest = optimiser.step, optimiser.history[-1]
+        while not (optimizer.finished or stopped):
+            optimizer.advance()
+            step, newest = optimizer.step, optimizer.history[-1]
             if step == newest.step:
                 if step in _SNAPSHOT_STEPS:
-                    frames[step] = optimiser.positions[watched]
+                    frames[step] = optimizer.positions[watched]
                 if step % CHECKPOINT_EVERY == 0:
-                    workspace.save(step, optimiser.state() | film())
+                    workspace.save(step, optimizer.state() | film())
                 if callback:
-                    positions = optimiser.in_input_order()
+                    positions = optimizer.in_input_order()
                     stopped = bool(callback(step, newest.kl, positions, newest.gradient_norm))
             try:
-                workspace.advance(step, optimiser.schedule.steps)
+                workspace.advance(step, optimizer.schedule.steps)
             except BaseException:
-                workspace.save(step, optimiser.state() | film())
+                workspace.save(step, optimizer.state() | film())
                 raise
-        frames[optimiser.step] = optimiser.positions[watched]
-        schedule = optimiser.schedule
-        reason = 3 if stopped else schedule.open_end * (1 + (optimiser.step == AUTO_LIMIT))
+        frames[optimizer.step] = optimizer.positions[watched]
+        schedule = optimizer.schedule
+        reason = 3 if stopped else schedule.open_end * (1 + (optimizer.step == AUTO_LIMIT))
         outcome = (
-            *(optimiser.kl(), optimiser.step, schedule.early_steps),
+            *(optimizer.kl(), optimizer.step, schedule.early_steps),
             *(schedule.rate_at(schedule.early_steps, cells), reason),
-            terms[0].correlation(optimiser) if terms else np.nan,
+            terms[0].correlation(optimizer) if terms else np.nan,
         )
         return film() | {
-            "positions": optimiser.in_input_order(),
-            "history": optimiser.state()["history"],
-            "snapshot_cells": optimiser.cell[watched],
+            "positions": optimizer.in_input_order(),
+            "history": optimizer.state()["history"],
+            "snapshot_cells": optimizer.cell[watched],
             "outcome": np.array(outcome),
         }

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cellsne.blocks import Arrays, Block, Blocks, HeldBlock, InMemory, Prefixed, Runner, join
+from cellsne import neighbors as knn
+from cellsne.blocks import Arrays, Block, Blocks, InMemory, MemoryBlock, Prefixed, Runner, join
 from cellsne.errors import InputError, warn
+from cellsne.neighbors.exact import rescaled, scale_for
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne import neighbours as knn
 from cellsne.tsne import plan
-from cellsne.tsne.affinity import Affinities, symmetrise
+from cellsne.tsne.affinity import Affinities, symmetrize
 from cellsne.tsne.density import input_radii
-from cellsne.tsne.embed import Callback, Embedding, optimise
-from cellsne.tsne.neighbours.exact import rescaled, scale_for
+from cellsne.tsne.embed import Callback, Embedding, optimize
 from cellsne.tsne.sigma import Bandwidths, calibrate
 from cellsne.tsne.start import (
     checked_start,
@@ -30,7 +30,7 @@ ATLAS_SAMPLE = 25_000
 # Kobak and Berens add a perplexity of a hundredth of the sample to the usual one.
 _ATLAS_CELLS_PER_PERPLEXITY = 100
 
-GivenNeighbours = tuple[np.ndarray, np.ndarray]
+GivenNeighbors = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ class Fit(Embedding):
         return self.widths.in_input_order(self.graph)[:, 0]
 
 
-def find_neighbours(
+def find_neighbors(
     runner: Runner, rows: Blocks, cells: int, settings: MapSettings, **metric: Any
 ) -> knn.Graph:
-    k = plan.neighbour_count(settings, cells, plan.perplexities(settings, cells))
+    k = plan.neighbor_count(settings, cells, plan.perplexities(settings, cells))
     method = "exact" if settings.method == "exact" else settings.neighbors_method
     metric = metric or {"metric": settings.metric}
     graph = knn.search(
@@ -142,7 +142,7 @@ def embed(
         parts = runner.map("offset", sne_offset, len(graph.blocks), graph, widths, joint)
         method = replace(method, cost_offset=float(join(parts, "offset").sum()))
     density = (input_radii(runner, graph, widths), weight) if weight else None
-    block = runner.solo("optimise", optimise, joint, begin, method, density, callback)
+    block = runner.run_exclusive("optimise", optimize, joint, begin, method, density, callback)
     return Embedding.from_block(block, method)
 
 
@@ -155,9 +155,9 @@ def _fit(
     begin: Block | None = None,
     callback: Callback | None = None,
 ) -> Fit:
-    graph = graph or find_neighbours(runner, rows or [], cells, settings)
+    graph = graph or find_neighbors(runner, rows or [], cells, settings)
     widths = find_bandwidths(runner, graph, settings)
-    joint = symmetrise(runner, graph, widths)
+    joint = symmetrize(runner, graph, widths)
     begin = begin or find_start(runner, rows, cells, settings)
     done = embed(runner, graph, widths, joint, begin, settings, callback)
     return Fit(*(getattr(done, field.name) for field in fields(done)), graph, widths)  # type: ignore[call-arg]
@@ -170,13 +170,13 @@ def as_rows(x: np.ndarray) -> Blocks:
         top = np.abs(x).max()
         if np.isfinite(top) and not 1e-30 < top < 1e30:
             x = rescaled(x, scale_for(x))
-    return [HeldBlock({"x": np.ascontiguousarray(x, np.float32)})]
+    return [MemoryBlock({"x": np.ascontiguousarray(x, np.float32)})]
 
 
-def _adopted(runner: Runner, neighbours: GivenNeighbours, settings: MapSettings) -> knn.Graph:
-    cells = len(neighbours[0])
-    k = plan.neighbour_count(settings, cells, plan.perplexities(settings, cells))
-    return knn.adopt(runner, *neighbours, k)
+def _adopted(runner: Runner, neighbors: GivenNeighbors, settings: MapSettings) -> knn.Graph:
+    cells = len(neighbors[0])
+    k = plan.neighbor_count(settings, cells, plan.perplexities(settings, cells))
+    return knn.adopt(runner, *neighbors, k)
 
 
 def fit_map(
@@ -184,7 +184,7 @@ def fit_map(
     settings: MapSettings,
     *,
     threads: int = 1,
-    neighbours: GivenNeighbours | None = None,
+    neighbors: GivenNeighbors | None = None,
     start: np.ndarray | None = None,
     callback: Callback | None = None,
     runner: Runner | None = None,
@@ -196,24 +196,24 @@ def fit_map(
     `start` and `metric`, which may be a function, take the place of their settings.
     """
     runner, rows = runner or InMemory(threads), None if x is None else as_rows(x)
-    cells = len(neighbours[0] if neighbours else x)  # type: ignore[arg-type]
+    cells = len(neighbors[0] if neighbors else x)  # type: ignore[arg-type]
     begin = (
         None
         if start is None
-        else HeldBlock({"positions": checked_start(start, cells, settings.dims)})
+        else MemoryBlock({"positions": checked_start(start, cells, settings.dims)})
     )
-    if neighbours:
-        graph = _adopted(runner, neighbours, settings)
+    if neighbors:
+        graph = _adopted(runner, neighbors, settings)
     else:
         measure = {"metric": metric or settings.metric, "metric_params": metric_params}
-        graph = find_neighbours(runner, rows or [], cells, settings, **measure)
+        graph = find_neighbors(runner, rows or [], cells, settings, **measure)
     return _fit(runner, rows, cells, settings, graph, begin, callback)
 
 
 def affinities_of(x: np.ndarray, settings: MapSettings, threads: int = 1) -> Affinities:
     runner = InMemory(threads)
-    graph = find_neighbours(runner, as_rows(x), len(x), settings)
-    return symmetrise(runner, graph, find_bandwidths(runner, graph, settings))
+    graph = find_neighbors(runner, as_rows(x), len(x), settings)
+    return symmetrize(runner, graph, find_bandwidths(runner, graph, settings))
 
 
 def affinities(x: np.ndarray, settings: MapSettings, threads: int = 1) -> scipy.sparse.csr_array:

@@ -6,8 +6,8 @@ from scipy.special import entr
 
 from cellsne.blocks import Arrays
 from cellsne.kernels.memory import Column
+from cellsne.neighbors import Graph
 from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.neighbours import Graph
 from cellsne.tsne.sigma import Bandwidths, mixture
 
 

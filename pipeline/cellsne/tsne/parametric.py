@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from cellsne.blocks import Keeper
+from cellsne.blocks import CheckpointStore
 from cellsne.tsne.embed import CHECKPOINT_EVERY
 from cellsne.tsne.network import Adam, Network
 
@@ -51,10 +51,12 @@ def batch_cost(
     return cost, pull - push, -pull
 
 
-def _steps_left(steps: int, adam: Adam, rng: np.random.Generator, keeper: Keeper) -> Iterator[int]:
+def _steps_left(
+    steps: int, adam: Adam, rng: np.random.Generator, checkpoints: CheckpointStore
+) -> Iterator[int]:
     """Restores the newest checkpoint, yields the steps after it, and saves as they pass."""
     first = 0
-    if saved := keeper.restore():
+    if saved := checkpoints.restore():
         for name, values in adam.arrays().items():
             values[:] = saved[name]
         first, rng.bit_generator.state = json.loads(saved["progress"].item())
@@ -62,11 +64,15 @@ def _steps_left(steps: int, adam: Adam, rng: np.random.Generator, keeper: Keeper
         yield step
         if (step + 1) % CHECKPOINT_EVERY == 0:
             progress = np.array(json.dumps([step + 1, rng.bit_generator.state]))
-            keeper.save(step + 1, adam.arrays() | {"progress": progress})
+            checkpoints.save(step + 1, adam.arrays() | {"progress": progress})
 
 
 def train_encoder(
-    x: np.ndarray, joint: sparse.csr_array, dims: int, training: Training, keeper: Keeper
+    x: np.ndarray,
+    joint: sparse.csr_array,
+    dims: int,
+    training: Training,
+    checkpoints: CheckpointStore,
 ) -> Network:
     """`x` is centred and of unit scale; `joint` is the whole P, so batches lose no neighbours."""
     rng = np.random.default_rng([training.seed, 8])
@@ -75,7 +81,7 @@ def train_encoder(
     reached = np.concatenate([[0], np.cumsum(joint.data, dtype=np.float64)])
     low, share = reached[joint.indptr[:-1]], np.diff(reached[joint.indptr])
     size = min(training.batch_size, len(x))
-    for step in _steps_left(training.steps, adam, rng, keeper):
+    for step in _steps_left(training.steps, adam, rng, checkpoints):
         cells = rng.choice(len(x), size, replace=False)
         edges = np.searchsorted(reached, low[cells] + share[cells] * rng.random(size), "right") - 1
         partners = joint.indices[np.minimum(edges, joint.nnz - 1)]
@@ -88,14 +94,16 @@ def train_encoder(
     return network
 
 
-def train_decoder(codes: np.ndarray, x: np.ndarray, training: Training, keeper: Keeper) -> Network:
+def train_decoder(
+    codes: np.ndarray, x: np.ndarray, training: Training, checkpoints: CheckpointStore
+) -> Network:
     """By least squares, so it gives the mean input of the cells around a place."""
     rng = np.random.default_rng([training.seed, 9])
     network = Network.random([codes.shape[1], *training.hidden[::-1], x.shape[1]], rng, 0.1)
     # A regression settles much sooner than a map does.
     steps = -(-training.steps // 2)
     adam = Adam(network, training.learning_rate, steps)
-    for step in _steps_left(steps, adam, rng, keeper):
+    for step in _steps_left(steps, adam, rng, checkpoints):
         cells = rng.integers(len(x), size=training.batch_size)
         layers = network.activations(codes[cells])
         adam.update(network.gradients(layers, (layers[-1] - x[cells]) * (2 / len(cells))), step)

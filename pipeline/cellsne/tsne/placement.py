@@ -14,7 +14,7 @@ from cellsne.errors import InputError
 from cellsne.kernels.placement import settle
 from cellsne.tsne.sigma import conditional
 
-NEIGHBOURS = 60
+NEIGHBORS = 60
 # A query this much nearer to one cell than to its other neighbours is that cell, but for rounding.
 _SAME_CELL = 1e-4
 _QUERIES_PER_TASK = 512

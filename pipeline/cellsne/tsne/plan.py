@@ -4,11 +4,11 @@ from typing import Any
 
 from cellsne.errors import InputError, warn
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne.optimiser import Method
+from cellsne.tsne.optimizer import Method
 from cellsne.tsne.schedule import AUTO_LIMIT, Schedule
 
 DEFAULT_PERPLEXITY = 30.0
-NEIGHBOURS_PER_PERPLEXITY = 3
+NEIGHBORS_PER_PERPLEXITY = 3
 EXACT_LIMIT = 10_000
 # Edges are thinned under these shares of a typical weight, 1 / (cells × perplexity). The floors
 # fall with θ below its default, so that θ = 0 is exact. Small maps are quick without them.
@@ -53,7 +53,7 @@ def perplexities(settings: MapSettings, cells: int, *, quiet: bool = False) -> t
             f"A map needs at least 2 cells, and there is {cells} sample.", "Give more cells."
         )
     if settings.perplexity is None:
-        fitting = max(1.0, (cells - 1) / NEIGHBOURS_PER_PERPLEXITY)
+        fitting = max(1.0, (cells - 1) / NEIGHBORS_PER_PERPLEXITY)
         if fitting < DEFAULT_PERPLEXITY and not quiet:
             warn(f"With only {cells} cells, the perplexity is {fitting:.3g} instead of 30.")
         return (min(fitting, DEFAULT_PERPLEXITY),)
@@ -63,14 +63,14 @@ def perplexities(settings: MapSettings, cells: int, *, quiet: bool = False) -> t
     if max(given) >= cells:
         raise InputError(
             f"The perplexity ({max(given):g}) must be less than the number of cells ({cells}).",
-            f"Leave it unset, or use about {max(1, (cells - 1) // NEIGHBOURS_PER_PERPLEXITY)}.",
+            f"Leave it unset, or use about {max(1, (cells - 1) // NEIGHBORS_PER_PERPLEXITY)}.",
         )
     return tuple(map(float, given))
 
 
-def neighbour_count(settings: MapSettings, cells: int, scales: tuple[float, ...]) -> int:
+def neighbor_count(settings: MapSettings, cells: int, scales: tuple[float, ...]) -> int:
     if settings.method != "exact":
-        return min(cells - 1, int(NEIGHBOURS_PER_PERPLEXITY * max(scales)))
+        return min(cells - 1, int(NEIGHBORS_PER_PERPLEXITY * max(scales)))
     if cells > EXACT_LIMIT:
         raise InputError(
             f"The exact method takes at most {EXACT_LIMIT:,} cells, and there are {cells:,}: its "

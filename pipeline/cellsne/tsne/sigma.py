@@ -8,9 +8,10 @@ import numpy as np
 from cellsne.blocks import Arrays, Blocks, Runner, join
 from cellsne.errors import warn
 from cellsne.kernels import bandwidth
-from cellsne.kernels.lanes import LANES
-from cellsne.tsne.neighbours import Graph
-from cellsne.tsne.neighbours.exact import owned
+from cellsne.kernels.simd import LANES
+from cellsne.neighbors import Graph
+from cellsne.neighbors.exact import owned
+from cellsne.stored_names import stored_as
 
 ENTROPY_TOLERANCE = 1e-4
 
@@ -25,7 +26,7 @@ class Bandwidths:
     # Cells for which no σ gives the perplexity: too many tied neighbours, or too few neighbours.
     unreachable: int
     # All cells, unless the graph was made elsewhere and leaves some alone.
-    with_neighbours: int
+    with_neighbors: int = stored_as("with_neighbours")
 
     def in_input_order(self, graph: Graph, name: str = "sigma") -> np.ndarray:
         values = join(self.blocks, name)
@@ -56,8 +57,8 @@ def conditional(distances: np.ndarray, perplexity: float) -> np.ndarray:
     return mixture(distances, find_sigma(distances, perplexity)[0][:, None], (1.0,))
 
 
-def _search_block(index: int, neighbours: Blocks, perplexities: tuple[float, ...]) -> Arrays:
-    distances = neighbours[index]["distance"]
+def _search_block(index: int, neighbors: Blocks, perplexities: tuple[float, ...]) -> Arrays:
+    distances = neighbors[index]["distance"]
     sigma, reached = zip(*(find_sigma(distances, p) for p in perplexities), strict=True)
     return {"sigma": np.column_stack(sigma), "perplexity": np.column_stack(reached)}
 

@@ -5,8 +5,8 @@ import numpy as np
 from cellsne.blocks import Blocks
 from cellsne.errors import InputError
 from cellsne.kernels import axes
-from cellsne.kernels.lanes import LANES
-from cellsne.tsne.neighbours.exact import nearest, rescaled, scale_for
+from cellsne.kernels.simd import LANES
+from cellsne.neighbors.exact import nearest, rescaled, scale_for
 
 START_SPREAD = 1e-4
 # Share of the spread. It parts tied cells, and gives flat data an extent along every axis.
@@ -23,8 +23,8 @@ def random_start(cells: int, dims: int, seed: int) -> np.ndarray:
 
 def shrunk(positions: np.ndarray, seed: int) -> np.ndarray:
     """Centred, with the usual standard deviation along the first axis, and slightly jittered."""
-    centred = positions - positions.mean(axis=0, dtype=np.float64)
-    scaled = centred * (START_SPREAD / (centred[:, 0].std() or 1))
+    centered = positions - positions.mean(axis=0, dtype=np.float64)
+    scaled = centered * (START_SPREAD / (centered[:, 0].std() or 1))
     return (scaled + _JITTER * random_start(len(scaled), scaled.shape[1], seed)).astype(np.float32)
 
 
@@ -46,16 +46,16 @@ def _orthonormal(basis: np.ndarray) -> np.ndarray:
     return basis
 
 
-def _principal_axes(centred: np.ndarray) -> np.ndarray:
+def _principal_axes(centered: np.ndarray) -> np.ndarray:
     """The leading sixteen, by subspace iteration from the columns of most variance."""
-    widest = np.argsort(-np.square(centred).sum(axis=0), kind="stable")[:LANES]
-    basis = np.zeros((centred.shape[1], LANES))
+    widest = np.argsort(-np.square(centered).sum(axis=0), kind="stable")[:LANES]
+    basis = np.zeros((centered.shape[1], LANES))
     basis[widest, np.arange(len(widest))] = 1
     for _ in range(_POWER_ROUNDS):
         product = np.zeros(basis.shape, np.float32)
-        axes.project_back(centred, _project(centred, basis), product)
+        axes.project_back(centered, _project(centered, basis), product)
         basis = _orthonormal(product)
-    scores = _project(centred, basis)
+    scores = _project(centered, basis)
     covariance = np.zeros((LANES, LANES), np.float32)
     axes.project_back(scores, scores, covariance)
     basis = np.einsum("ij,jk->ik", basis, np.linalg.eigh(covariance.astype(float))[1][:, ::-1])
@@ -82,8 +82,8 @@ def pca_start(blocks: Blocks, cells: int, dims: int, seed: int) -> np.ndarray:
     scale = scale_for(sample)
     mean = rescaled(sample, scale).mean(axis=0, dtype=np.float64).astype(np.float32)
     basis = _principal_axes(np.ascontiguousarray(rescaled(sample, scale) - mean))
-    centred = (np.ascontiguousarray(rescaled(block["x"], scale) - mean) for block in blocks)
-    return shrunk(np.concatenate([_project(x, basis)[:, :dims].copy() for x in centred]), seed)
+    centered = (np.ascontiguousarray(rescaled(block["x"], scale) - mean) for block in blocks)
+    return shrunk(np.concatenate([_project(x, basis)[:, :dims].copy() for x in centered]), seed)
 
 
 def placed_near(

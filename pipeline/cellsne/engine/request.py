@@ -1,0 +1,147 @@
+"""What a user asked for, made absolute and checked before anything is written."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from cellsne.engine.settings_file import read_settings
+from cellsne.errors import InputError
+from cellsne.readers.fingerprint import input_paths
+from cellsne.settings import DECLARED, Settings, lookup
+from cellsne.stages.contract import Inputs, for_readers
+from cellsne.store import manifest
+from cellsne.store.keys import hash_array
+from cellsne.store.storage import Storage, is_partial, is_url, locate, open_parent, open_storage
+
+# Values of --init that are never the name of a file.
+_STARTS = ("pca", "random")
+
+
+@dataclass(frozen=True)
+class Request:
+    inputs: Inputs
+    storage: Storage
+    settings: Settings
+    # Files to put in the run folder, for settings that were given as arrays.
+    given_files: Mapping[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Any, out: Any, given: Mapping[str, Any], config: Any = None) -> Self:
+        """Settings in `given` win over those in the file `config`."""
+        if not isinstance(out, str | os.PathLike) or not os.fspath(out):
+            raise InputError(f"{out!r} cannot be the run folder.", "Give a path or a URL.")
+        storage = open_storage(out)
+        values = read_settings(config) if config else {}
+        values |= {lookup(name).name: value for name, value in given.items()}
+        files = {}
+        if isinstance(values.get("init"), list | tuple) or hasattr(values.get("init"), "shape"):
+            name, files[name] = _as_file(values["init"])
+            values["init"] = f"{storage.root}/{name}"
+        request = cls(_as_inputs(data), storage, with_absolute_paths(Settings(**values)), files)
+        request._check_folder()
+        return request
+
+    @property
+    def named_inputs(self) -> list[str]:
+        return [each for each in self.inputs if isinstance(each, str)]
+
+    def stamps(self) -> list[Any]:
+        """Values that change when an input file is written, and that are quick to read."""
+        stamps = []
+        for path in self._files_read():
+            storage, name = open_parent(path)
+            for file in sorted(storage.sizes(name)) or [name]:
+                stamps.append(storage.stamp(file) if storage.exists(file) else None)
+        return stamps
+
+    def _files_read(self) -> list[str]:
+        return input_paths(for_readers(self.inputs), self.settings)
+
+    def _check_folder(self) -> None:
+        out = _resolved(self.storage.root)
+        named = (self.settings.gene_list, self.settings.init)
+        side_files = [each for each in named if isinstance(each, str) and Path(each).is_file()]
+        side_files = [each for each in side_files if f"/{manifest.GIVEN}/init-" not in each]
+        for path in [*self.named_inputs, *self._files_read(), *side_files]:
+            source = _resolved(path)
+            if _is_within(out, source):
+                raise InputError(
+                    f"--out {self.storage} {'is' if out == source else 'lies inside'} the input "
+                    f"{path}, and cellsne never writes to its input.",
+                    "Choose another folder with --out.",
+                )
+            if any(_is_within(source, f"{out}/{name}") for name in manifest.OWN_NAMES):
+                raise InputError(
+                    f"The run would write over its own input, {path}.",
+                    "Choose another folder with --out.",
+                )
+        if self.settings.init not in (None, *_STARTS) and _resolved(str(self.settings.init)) == out:
+            raise InputError(
+                "--init is the run folder itself, whose map would change under the run.",
+                "Choose another folder with --out, or save the positions as a .npy file.",
+            )
+        if self.storage.local:
+            nearest = next(p for p in [Path(out), *Path(out).parents] if os.path.lexists(p))
+            if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+                problem = "cannot be written" if nearest.is_dir() else "is a file, not a folder"
+                raise InputError(f"{nearest} {problem}.", "Choose another folder with --out.")
+        taken = sorted(set(self.storage.children()) & set(manifest.OWN_NAMES))
+        if taken == [manifest.STAGES] and all(map(is_partial, self.storage.children(taken[0]))):
+            # A run was stopped in the act of claiming the folder.
+            return
+        if taken and not manifest.is_run_folder(self.storage):
+            raise InputError(
+                f"{self.storage} is not a run folder, and a run would write over its {taken[0]}.",
+                "Choose a new or an empty folder with --out.",
+            )
+
+
+def with_absolute_paths(settings: Settings) -> Settings:
+    def absolute(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(absolute, value))
+        if not isinstance(value, str) or value in _STARTS:
+            return value
+        return locate(value) if is_url(value) or Path(locate(value)).exists() else value
+
+    paths = [name for name, declared in DECLARED.items() if declared.declaration.path]
+    return replace(settings, **{name: absolute(getattr(settings, name)) for name in paths})
+
+
+def _as_inputs(data: Any) -> Inputs:
+    if hasattr(data, "obs_names") and hasattr(data, "layers"):
+        return (data,)
+    several = isinstance(data, Sequence) and not isinstance(data, str | bytes)
+    paths = list(data) if several else [data]
+    for path in paths:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f"The input has the type {type(path).__name__}.",
+                "Give a path, a list of paths or one AnnData. For a matrix, use cellsne.TSNE.",
+            )
+    if not paths or not all(map(os.fspath, paths)):
+        raise InputError("The input's path is empty.", "Give a file or a folder of counts.")
+    return tuple(map(locate, paths))
+
+
+def _as_file(positions: Any) -> tuple[str, bytes]:
+    try:
+        array = np.asarray(positions, np.float64)
+    except (TypeError, ValueError):
+        raise InputError("init is not an array of numbers.", "Give one row a cell.") from None
+    content = io.BytesIO()
+    np.save(content, array, allow_pickle=False)
+    return f"{manifest.GIVEN}/init-{hash_array(array)}.npy", content.getvalue()
+
+
+def _resolved(location: str) -> str:
+    return location if is_url(location) else os.path.realpath(location)
+
+
+def _is_within(location: str, folder: str) -> bool:
+    return f"{location}/".startswith(f"{folder.rstrip('/')}/")

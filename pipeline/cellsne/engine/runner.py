@@ -1,0 +1,135 @@
+"""The one stage runner: it plans a step's blocks, publishes each, and skips the whole ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cellsne.blocks import Arrays, Producer, Task
+from cellsne.cluster.executor import Advance, Executor, Threads
+from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
+from cellsne.store.checkpoints import SUFFIX, Checkpoints
+from cellsne.store.records import find_record, write_record
+from cellsne.store.storage import Storage
+
+
+@dataclass
+class StageRunner:
+    """A `blocks.Runner` that keeps the steps of one stage in the folder `path`."""
+
+    storage: Storage
+    path: str
+    executor: Executor = field(default_factory=lambda: Threads(1))
+    progress: Callable[[str, int, int], None] = lambda step, done, total: None
+    # The number of blocks in each step so far, and how many of them all had to be computed.
+    steps: dict[str, int] = field(default_factory=dict)
+    computed: int = 0
+
+    def map(self, step: str, task: Task, count: int, *args: Any) -> StoredBlocks:
+        blocks = self._plan(step, count)
+        done = 0
+
+        def note(was_computed: bool) -> None:
+            nonlocal done
+            done += 1
+            self.computed += was_computed
+            self.progress(step, done, count)
+
+        self.progress(step, 0, count)
+        self.executor.each(_BlockJob(blocks, task, args), range(count), note)
+        return blocks
+
+    def once(self, step: str, task: Task, *args: Any) -> StoredBlock:
+        return self.map(step, _without_index, 1, task, *args)[0]
+
+    def run_exclusive(self, step: str, task: Task, *args: Any) -> StoredBlock:
+        blocks = self._plan(step, 1)
+        checkpoints = Checkpoints(self.storage, blocks.path + SUFFIX)
+        if blocks[0].damage():
+            job = _ExclusiveJob(blocks[0], checkpoints, task, args)
+            self.executor.run_exclusive(job, lambda done, total: self.progress(step, done, total))
+            self.computed += 1
+        checkpoints.keep_newest()
+        return blocks[0]
+
+    def stream(self, step: str, produce: Producer) -> StoredBlocks:
+        path = f"{self.path}/{_folder_name(step)}"
+        found = [int(name) for name in self.storage.children(path) if name.isdecimal()]
+        whole = self.whole(StoredBlocks(self.storage, path, max(found, default=-1) + 1))
+        count = (find_record(self.storage, path) or {}).get("blocks")
+        if count is None or not whole.issuperset(range(count)):
+            count = 0
+            for arrays in produce(whole):
+                if arrays is not None:
+                    StoredBlock(self.storage, f"{path}/{count}").write(arrays)
+                    self.computed += 1
+                count += 1
+                self.progress(step, count, 0)
+        return self._plan(step, count)
+
+    def whole(self, blocks: StoredBlocks) -> frozenset[int]:
+        """The indices of the blocks that pass every check."""
+        passed: list[int | None] = []
+        self.executor.each(_CheckJob(blocks), range(len(blocks)), passed.append)
+        return frozenset(index for index in passed if index is not None)
+
+    def _plan(self, step: str, count: int) -> StoredBlocks:
+        name = _folder_name(step)
+        if name in self.steps:
+            raise RuntimeError(f"the step {step!r} was issued twice in {self.path}")
+        self.steps[name] = int(count)
+        blocks = StoredBlocks(self.storage, f"{self.path}/{name}", int(count))
+        record = {"blocks": len(blocks)}
+        if find_record(self.storage, blocks.path) != record:
+            write_record(self.storage, blocks.path, record)
+        return blocks
+
+
+def _folder_name(step: str) -> str:
+    return checked_name(step.replace("/", ".").replace(" ", "-"))
+
+
+def _without_index(index: int, task: Task, *args: Any) -> Arrays:
+    return task(*args)
+
+
+@dataclass(frozen=True)
+class _BlockJob:
+    """Checks a block where the task runs, so that resuming is as parallel as computing."""
+
+    blocks: StoredBlocks
+    task: Task
+    args: tuple[Any, ...]
+
+    def __call__(self, index: int) -> bool:
+        if self.blocks[index].damage() is None:
+            return False
+        self.blocks[index].write(self.task(index, *self.args))
+        return True
+
+
+@dataclass(frozen=True)
+class _CheckJob:
+    blocks: StoredBlocks
+
+    def __call__(self, index: int) -> int | None:
+        return None if self.blocks[index].damage() else index
+
+
+@dataclass(frozen=True)
+class _ExclusiveJob:
+    block: StoredBlock
+    checkpoints: Checkpoints
+    task: Task
+    args: tuple[Any, ...]
+
+    def __call__(self, threads: int, advance: Advance) -> None:
+        workspace = _Workspace(threads, self.checkpoints.save, self.checkpoints.restore, advance)
+        self.block.write(self.task(workspace, *self.args))
+
+
+@dataclass(frozen=True)
+class _Workspace:
+    threads: int
+    save: Callable[[int, Arrays], None]
+    restore: Callable[[], Arrays | None]
+    advance: Advance

@@ -1,0 +1,90 @@
+"""Dot products of 8-bit integers, four to a 32-bit word. They are exact, so alike on any CPU."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from cellsne.kernels._jit import intrinsic
+from cellsne.kernels._numba_internals import get_or_insert_function
+from cellsne.kernels.memory import access
+from cellsne.kernels.simd import INT, LANES, Scalar, pack, pick, register, tensor, unpack
+from cellsne.kernels.simd_indices import INDICES, WORDS
+
+_HALVES, _PRODUCTS = register(2 * LANES, ir.IntType(16)), register(2 * LANES, INT)
+
+
+def _repeated(builder: ir.IRBuilder, word: ir.Value) -> ir.Value:
+    return pick(builder, builder.insert_element(WORDS(ir.Undefined), word, INT(0)), [0] * LANES)
+
+
+@intrinsic
+def write_int8(_: Any, words: Any, index: Any, whole: Scalar) -> Any:
+    """Stores sixteen whole numbers within ±127 in the four words from `index` on."""
+
+    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, x: ir.Value) -> None:
+        integers = builder.fptosi(unpack(context, builder, whole, x, LANES)[0], WORDS)
+        packed = builder.trunc(integers, register(LANES, ir.IntType(8)))
+        builder.store(packed, at(i, packed.type), align=4)
+
+    return access(types.void, words, (types.intp, whole), emit)
+
+
+@intrinsic
+def repeat(_: Any, word: Any) -> Any:
+    """A 32-bit integer in every lane."""
+    return INDICES(types.int32), lambda _, builder, __, values: _repeated(builder, values[0])
+
+
+@intrinsic
+def as_floats(_: Any, sums: Any) -> Scalar:
+    result = tensor((), LANES)
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
+        return pack(builder, result, [builder.sitofp(values[0], register(LANES))])
+
+    return result(sums), generate
+
+
+def _portable(builder: ir.IRBuilder, sums: ir.Value, unsigned: Any, signed: Any) -> ir.Value:
+    """In the shape that compilers turn into multiply-adds of 16-bit pairs."""
+    eight = _HALVES([8] * 2 * LANES)
+    a, b = builder.bitcast(unsigned, _HALVES), builder.bitcast(signed, _HALVES)
+    for x, y in ((a, b), (builder.shl(a, eight), builder.shl(b, eight))):
+        x, y = builder.lshr(x, eight), builder.ashr(y, eight)
+        products = builder.mul(builder.sext(x, _PRODUCTS), builder.sext(y, _PRODUCTS))
+        even, odd = (pick(builder, products, range(k, 2 * LANES, 2)) for k in (0, 1))
+        sums = builder.add(sums, builder.add(even, odd))
+    return sums
+
+
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(get_or_insert_function(builder.module, kind, name), values)
+
+
+def _with_avx2(builder: ir.IRBuilder, sums: ir.Value, *factors: ir.Value) -> ir.Value:
+    packed, pairs = register(2 * LANES, ir.IntType(8)), register(LANES, ir.IntType(16))
+    halves = []
+    for lanes in (range(LANES // 2), range(LANES // 2, LANES)):
+        own = (builder.bitcast(pick(builder, factor, lanes), packed) for factor in factors)
+        paired = _call(builder, "llvm.x86.avx2.pmadd.ub.sw", pairs, *own)
+        ones, words = pairs([1] * LANES), register(LANES // 2, INT)
+        halves.append(_call(builder, "llvm.x86.avx2.pmadd.wd", words, paired, ones))
+    return builder.add(sums, pick(builder, halves[0], range(LANES), halves[1]))
+
+
+@intrinsic
+def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
+    """Adds to each lane the dot product of its four unsigned and its four signed bytes.
+
+    The signed ones must lie within ±63, since AVX2 sums two products in 16 bits.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
+        features = context.codegen().magic_tuple()[2].split(",")
+        if "+avx512vnni" in features:
+            return _call(builder, "llvm.x86.avx512.vpdpbusd.512", WORDS, *values)
+        return (_with_avx2 if "+avx2" in features else _portable)(builder, *values)
+
+    return INDICES(sums, unsigned, signed), generate

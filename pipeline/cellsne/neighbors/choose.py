@@ -1,0 +1,107 @@
+"""Picks a search for the metric and the size, and takes in graphs that were made elsewhere."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from cellsne.blocks import Arrays, Block, Blocks, Runner, Workspace
+from cellsne.errors import InputError
+from cellsne.neighbors import blocked, metrics
+from cellsne.neighbors.exact import sort_pairs
+from cellsne.neighbors.graph import Graph, block_count, block_span
+
+# Up to here the exact search costs little more than calibrating the blocked one.
+EXACT_UP_TO = 16_384
+# With other metrics, brute force is quicker than pynndescent's compiling up to here.
+_OTHER_METRICS_EXACT_UP_TO = 5_000
+_EDGES_FOR_ORDER = 10
+
+
+def search(
+    runner: Runner,
+    rows: Blocks,
+    cells: int,
+    k: int,
+    *,
+    metric: str | Callable = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
+    method: str = "auto",
+    recall: float = 0.95,
+    seed: int = 0,
+) -> Graph:
+    """The k nearest other cells of each of the `cells` rows in the blocks' array "x"."""
+    is_fast = metric in metrics.FAST and not metric_params
+    if method == "auto":
+        limit, other = (
+            (EXACT_UP_TO, "blocked") if is_fast else (_OTHER_METRICS_EXACT_UP_TO, "pynndescent")
+        )
+        method = "exact" if cells <= limit else other
+    if method == "blocked" and not is_fast:
+        raise InputError(
+            f'The blocked search cannot use the metric "{metric}".',
+            "Use euclidean, cosine or correlation, or leave neighbors_method at auto.",
+        )
+    if method == "pynndescent" or not is_fast:
+        arguments = rows, k, metric, metric_params or {}, seed, method == "exact"
+        whole = runner.run_exclusive("arrange", _descend, *arguments)
+        return _cut_up(runner, whole, cells, k, method, float(whole["recall"]))
+    is_exact = method == "exact" or recall == 1
+    arranged = runner.run_exclusive(
+        "arrange", blocked.arrange, rows, k, metric, 1 if is_exact else recall, seed
+    )
+    blocks = runner.map(
+        "search", blocked.search_block, block_count(cells), arranged, cells, k, metric, is_exact
+    )
+    if is_exact:
+        return Graph(cells, k, arranged, blocks, "exact", 1.0)
+    hits = np.concatenate([block["hits"] for block in blocks])
+    return Graph(cells, k, arranged, blocks, method, float(hits.mean()) / k)
+
+
+def adopt(runner: Runner, indices: np.ndarray, distances: np.ndarray, k: int) -> Graph:
+    """A graph from the nearest k of given neighbours, in any order. Index -1 pads."""
+    k = min(k, indices.shape[1])
+    whole = runner.once("arrange", _renumber, indices, distances, k)
+    return _cut_up(runner, whole, len(indices), k, "given", None)
+
+
+def _descend(workspace: Workspace, rows: Blocks, k: int, *arguments: Any) -> Arrays:
+    from cellsne.neighbors import nndescent
+
+    indices, distances, recall = nndescent.search(metrics.checked_rows(rows), k, *arguments)
+    facts = {"recall": np.array(recall), "threads": np.array(nndescent.THREADS)}
+    return {**_renumber(indices, distances, k), **facts}
+
+
+def _renumber(indices: np.ndarray, distances: np.ndarray, k: int) -> Arrays:
+    """Sorts each row, drops the cell itself, and numbers the cells breadth first."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    own = np.arange(len(indices))[:, None]
+    absent = (indices < 0) | (indices == own) | ~np.isfinite(distances)
+    distances = np.where(absent, np.inf, np.where(distances > 0, distances, 0)).astype(np.float32)
+    distances, indices = sort_pairs(distances, np.where(absent, -1, indices).astype(np.int32))
+    if (indices[:, 0] < 0).all():
+        raise InputError("No cell has a neighbour.", "Check the neighbour graph or the metric.")
+    near = np.where(indices < 0, own, indices)[:, :_EDGES_FOR_ORDER]
+    starts = np.arange(len(near) + 1) * near.shape[1]
+    links = scipy.sparse.csr_array(
+        (np.ones(near.size, bool), near.ravel(), starts), (len(near),) * 2
+    )
+    cell = reverse_cuthill_mckee(links).astype(np.int32)
+    row = np.full(len(cell) + 1, -1, np.int32)
+    row[cell] = np.arange(len(cell))
+    return {"cell": cell, "index": row[indices[cell, :k]], "distance": distances[cell, :k]}
+
+
+def _slice(index: int, whole: Block, cells: int) -> Arrays:
+    return {name: whole.rows(name, *block_span(index, cells)) for name in ("index", "distance")}
+
+
+def _cut_up(
+    runner: Runner, whole: Block, cells: int, k: int, method: str, recall: float | None
+) -> Graph:
+    blocks = runner.map("search", _slice, block_count(cells), whole, cells)
+    return Graph(cells, k, whole, blocks, method, recall)

@@ -1,0 +1,1 @@
+"""Figures of a map, and what they are coloured by."""

@@ -1,0 +1,40 @@
+"""Where things go on a flat picture of a map."""
+
+import numpy as np
+
+from cellsne.quality.labels import Groups, squared_gaps
+
+
+def flatten(positions: np.ndarray) -> np.ndarray:
+    """Two coordinates a cell: a 3-D map seen from its widest side, a 1-D map as a jittered band."""
+    if positions.shape[1] == 1:
+        jitter = np.random.default_rng(0).uniform(-0.1, 0.1, len(positions))
+        return np.column_stack([positions, jitter * np.ptp(positions)])
+    if positions.shape[1] == 2:
+        return positions
+    _, axes = np.linalg.eigh(np.cov(positions.T))
+    return positions @ axes[:, :-3:-1]
+
+
+def anchors(positions: np.ndarray, groups: Groups) -> np.ndarray:
+    """For each group, a cell in its densest part, or -1. Its centre may lie between islands."""
+    shuffled = np.random.default_rng(0).permutation(len(positions))
+    by_group = shuffled[np.argsort(groups.codes[shuffled], kind="stable")]
+    starts = np.searchsorted(groups.codes[by_group], np.arange(len(groups.names)))
+    found = np.full(len(groups.names), -1)
+    for group in np.flatnonzero(groups.sizes):
+        cells = by_group[starts[group] :][: min(groups.sizes[group], 200)]
+        gaps = squared_gaps(positions[cells])
+        found[group] = cells[np.sort(gaps)[:, : len(cells) // 3 + 1].sum(axis=1).argmin()]
+    return found
+
+
+def color_range(values: np.ndarray) -> tuple[float, float]:
+    """The ends of a colour scale, which a few extreme cells must not stretch."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return 0.0, 1.0
+    low, high = np.quantile(known[:: len(known) // 20_000 + 1], [0.005, 0.995])
+    if low == high:
+        low, high = known.min(), known.max()
+    return float(low), float(high if high > low else low + 1)

@@ -1,0 +1,1 @@
+"""New cells on a finished run's map."""

@@ -1,0 +1,136 @@
+"""What is wrong with a map, in plain words, and the setting that mends it."""
+
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cellsne.quality.symptoms import FAR, LAST_STEPS, Symptoms
+
+CHECKED = (
+    "Checked: convergence, a rising cost, collapse, scatter, a perplexity too low or too high, "
+    "outliers, the σ search, neighbour recall, and whether depth or batch shapes the map."
+)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    name: str
+    title: str
+    finding: str
+    remedy: str
+
+
+def diagnose(symptoms: Symptoms) -> list[Diagnosis]:
+    return [
+        *_of_optimizer(symptoms),
+        *_of_shape(symptoms),
+        *_of_neighbors(symptoms),
+        *_of_confounders(symptoms),
+    ]
+
+
+def _of_optimizer(seen: Symptoms) -> Iterator[Diagnosis]:
+    # An optimiser that aims at something else lets the KL drift up a little.
+    if seen.kl_rise > (0.03 if seen.lowers_kl else 0.15):
+        yield Diagnosis(
+            "oscillating",
+            "The cost rises or oscillates",
+            f"The KL divergence went up by {seen.kl_rise:.0%} in all, where it should only fall. "
+            "The steps overshoot.",
+            "Lower --learning-rate or --momentum, or leave them unset.",
+        )
+    elif seen.steps <= seen.early_steps or seen.kl_fall > 0.04:
+        yield Diagnosis(
+            "not_converged",
+            "The map has not converged",
+            f"The run ended in the early phase, after {seen.steps:,} steps."
+            if seen.steps <= seen.early_steps
+            else f"The KL divergence still fell by {seen.kl_fall / (1 + seen.kl_fall):.0%} in the "
+            f"last {min(LAST_STEPS, seen.steps)} steps.",
+            "Raise --n-iter, or give --n-iter auto.",
+        )
+
+
+def _of_shape(seen: Symptoms) -> Iterator[Diagnosis]:
+    # A few cells can all be each other's neighbours, and then a small map is the right one.
+    if seen.radius < 0.6 and seen.cells > 5 * seen.perplexity:
+        yield Diagnosis(
+            "collapsed",
+            "The map has collapsed into a ball",
+            f"Half of the cells lie within {seen.radius:.2g} of the middle. Under about 1, "
+            "neighbours and strangers weigh the same, so clusters cannot form.",
+            "Raise --learning-rate or lower --exaggeration, or leave them unset.",
+        )
+    elif seen.reliability < 0.25:
+        yield Diagnosis(
+            "scattered",
+            "The cells are scattered",
+            f"The mean reliability is {seen.reliability:.2f}: a cell's true neighbours lie hardly "
+            "nearer on the map than other cells do.",
+            "Lower --learning-rate and --max-step, or leave them unset. If they are unset, the "
+            "data may hold little but noise: lower --n-pcs.",
+        )
+    if seen.outliers:
+        yield Diagnosis(
+            "outliers",
+            "Far outliers squeeze the picture",
+            f"Cells over {FAR} times as far from the middle as 99% of the map: {seen.outliers:,}.",
+            "Look at them in the report. Drop poor cells with --min-genes or --max-mito; if they "
+            "are sound, raise --perplexity or lower --learning-rate.",
+        )
+
+
+def _of_neighbors(seen: Symptoms) -> Iterator[Diagnosis]:
+    if seen.perplexity < 10 and seen.cells > 100 and seen.clumping > 1.4:
+        yield Diagnosis(
+            "fragments",
+            "The perplexity is too low",
+            f"At perplexity {seen.perplexity:g} the map breaks into specks of a few cells, which "
+            "are not cell types.",
+            "Raise --perplexity to about 30.",
+        )
+    if seen.perplexity > max(seen.cells / 4, 5):
+        yield Diagnosis(
+            "high_perplexity",
+            "The perplexity is high for so few cells",
+            f"At perplexity {seen.perplexity:.3g}, each of the {seen.cells:,} cells counts most "
+            "others as its neighbours, so small groups blur.",
+            f"Lower --perplexity to about {max(5, min(30, seen.cells // 10))}.",
+        )
+    if seen.unreachable > 0.01 * seen.cells:
+        yield Diagnosis(
+            "sigma_failed",
+            "The search for σ failed for many cells",
+            f"No σ gives the perplexity for {seen.unreachable:,} of {seen.cells:,} cells. Most "
+            "often they have many exact copies.",
+            "Remove duplicated cells, use more genes with --n-genes, or raise --perplexity above "
+            "the number of copies.",
+        )
+    if seen.recall is not None and seen.recall < 0.9:
+        yield Diagnosis(
+            "low_recall",
+            "The neighbour search missed many neighbours",
+            f"It found {seen.recall:.0%} of the true ones, on a sample.",
+            "Raise --recall, or give --neighbors-method exact.",
+        )
+
+
+def _of_confounders(seen: Symptoms) -> Iterator[Diagnosis]:
+    if seen.depth is not None and seen.depth > 0.85:
+        yield Diagnosis(
+            "depth",
+            "Sequencing depth shapes the map",
+            f"A cell's place explains {seen.depth:.0%} of the variation in total counts. Cell "
+            "types differ in depth too, but seldom so cleanly.",
+            "Drop shallow cells with --min-genes or --min-counts, or try --target-sum median.",
+        )
+    batch = max(seen.batches, key=seen.batches.__getitem__, default=None)
+    if batch is not None and seen.batches[batch] > 0.8:
+        yield Diagnosis(
+            "batch",
+            "Batches shape the map",
+            f'Neighbours on the map nearly always share their "{batch}" ({seen.batches[batch]:.2f},'
+            " where 0 is chance and 1 always), so one cell type may appear once for each.",
+            f"If that difference is technical, give --batch-key {shlex.quote(batch)}, and if that "
+            "is not enough, raise --harmony-theta. If it is the biology under study, keep it.",
+        )

@@ -1,0 +1,139 @@
+"""Read `obs` columns as groups or as numbers, and find the one that says most about a map."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
+
+# The columns that a run adds.
+CLUSTER = "tsne_cluster"
+RELIABILITY = "tsne_reliability"
+STABILITY = "tsne_stability"
+
+_MOST_NUMBERED_GROUPS = 50
+_MOST_GROUPS = 1000
+_LONGEST_NAME = 120
+
+_CELL_TYPE = re.compile(r"type|annot|label|class|line|identity|population|ontology", re.I)
+_BATCH = re.compile(
+    r"(.*[\W_])?(batch|sample|donor|patient|plate|lane|library|protocol|replicate|orig.ident)"
+    r"([\W_]?(id|name))?",
+    re.I,
+)
+_QUANTITY = re.compile(r"count|genes|feature|umi|score|^n_|^num|total", re.I)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A categorical column. `codes` (cells,) index `names`; -1 is a cell without a label."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    @classmethod
+    def numbered(cls, codes: np.ndarray) -> "Groups":
+        return cls(codes, [str(group + 1) for group in range(codes.max() + 1)])
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """The mean row of `values` (cells, columns) in each group."""
+        from scipy.sparse import csc_array
+
+        cells = len(self.codes)
+        member = csc_array(
+            (np.ones(cells, values.dtype), self.codes + 1, np.arange(cells + 1)),
+            shape=(len(self.names) + 1, cells),
+        )
+        return (member @ values)[1:] / np.maximum(self.sizes, 1)[:, None]
+
+    def agreement(self, cells: np.ndarray, neighbors: np.ndarray) -> float:
+        """How often `cells` share a group with their `neighbors`: 0 by chance, 1 always."""
+        own, theirs = np.broadcast_arrays(self.codes[cells, None], self.codes[neighbors])
+        known = (own >= 0) & (theirs >= 0)
+        if not known.any():
+            return 0.0
+        chance = np.square(self.sizes / self.sizes.sum()).sum()
+        return float(((own == theirs)[known].mean() - chance) / (1 - chance)) if chance < 1 else 0.0
+
+
+Column = Groups | np.ndarray
+
+
+def read_column(values: pd.Series) -> Column:
+    """Groups for labels, flags and cluster numbers; else floats, with NaN where there is none."""
+    if is_numeric_dtype(values) and not is_bool_dtype(values) and not _numbers_groups(values):
+        numbers = values.to_numpy(np.float64, na_value=np.nan)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+    codes, levels = pd.factorize(values)
+    order = np.argsort(-np.bincount(codes + 1)[1:], kind="stable")[:_MOST_GROUPS]
+    names = {level: str(levels[level])[:_LONGEST_NAME] for level in order.tolist()}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        order = order[np.argsort(levels.codes[order])]
+    else:
+        order = np.array(sorted(order, key=lambda level: _natural(names[level])), int)
+    kept = [names[level] for level in order]
+    renumbered = np.full(len(levels) + 1, len(kept), np.int16)
+    renumbered[order], renumbered[-1] = np.arange(len(kept)), -1
+    if len(levels) > len(kept):
+        kept.append(f"{len(levels) - len(kept):,} others")
+    return Groups(renumbered[codes], kept)
+
+
+def read_columns(obs: pd.DataFrame) -> dict[str, Column]:
+    return {str(name): read_column(values) for name, values in obs.items()}
+
+
+def names_a_batch(column: str) -> bool:
+    return _BATCH.fullmatch(column) is not None
+
+
+def most_telling(columns: Mapping[str, Column], positions: np.ndarray) -> str | None:
+    """The grouping that best shows the cell types, or None if none follows the map.
+
+    Each scores its entropy times its agreement among neighbours on the map, which is about the
+    information that a cell's place gives of its label. Words beat numbers, a column named like
+    a cell type gains, and one named like a batch loses.
+    """
+    cells = np.random.default_rng(0).permutation(len(positions))[:1000]
+    gaps = squared_gaps(positions[cells])
+    np.fill_diagonal(gaps, np.inf)
+    nearest = cells[np.argmin(gaps, axis=1), None]
+    scores = {}
+    for name, groups in columns.items():
+        if isinstance(groups, Groups) and (agreement := groups.agreement(cells, nearest)) > 0.2:
+            shares = groups.sizes / len(positions)
+            entropy = -(shares * np.log(shares / shares.sum())).sum()
+            scores[name] = agreement * entropy * _preference(name, groups)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def squared_gaps(positions: np.ndarray) -> np.ndarray:
+    """Between all pairs of a few cells."""
+    return np.sum([np.square(axis[:, None] - axis) for axis in positions.T], axis=0)
+
+
+def _preference(name: str, groups: Groups) -> float:
+    numbered = not any(re.search(r"[^\W\d_]", label) for label in groups.names)
+    named = 0.1 if names_a_batch(name) else 4 if _CELL_TYPE.search(name) else 1
+    return named * (0.4 if numbered else 1) * min(1, 60 / len(groups.names))
+
+
+def _numbers_groups(values: pd.Series) -> bool:
+    """Whether integers name groups, as cluster numbers do, and do not count something."""
+    return (
+        is_integer_dtype(values)
+        and not _QUANTITY.search(str(values.name))
+        and values.nunique() <= min(_MOST_NUMBERED_GROUPS, len(values) // 2)
+    )
+
+
+def _natural(name: str) -> list[str]:
+    """A sort key that puts "cluster 2" before "cluster 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name.lower())]

@@ -1,0 +1,78 @@
+"""The numbers that diagnoses are made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cellsne.quality.labels import Groups
+from cellsne.quality.measures import average_ranks, correlation, neighbors_of, sample_cells
+
+# How many times farther out than 99% of the cells an outlier lies.
+FAR = 3
+# The stretch at the end of a run over which the fall in KL is taken.
+LAST_STEPS = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Symptoms:
+    cells: int
+    perplexity: float
+    steps: int
+    early_steps: int
+    # Whether the optimiser's last aim was the KL alone, without exaggeration or a density term.
+    lowers_kl: bool
+    # As shares of the last KL: its fall over the last steps; and the sum of its rises in the last
+    # phase, or how far it ends above its lowest if that is more.
+    kl_fall: float
+    kl_rise: float
+    # The median distance of a cell from the middle, where the kernel's width is 1.
+    radius: float
+    outliers: int
+    # How much farther a cell's 30th neighbour on the map is than its 3rd, against an even spread.
+    clumping: float
+    reliability: float
+    recall: float | None
+    unreachable: int
+    # The squared rank correlation between a cell's depth and that of its neighbours on the map.
+    depth: float | None
+    # For each column of batches, its `Groups.agreement` among neighbours on the map.
+    batches: dict[str, float]
+
+
+def cost_symptoms(history: np.ndarray) -> dict[str, Any]:
+    """`history` has rows of (step, KL, gradient norm, exaggeration)."""
+    if not len(history):
+        return {"kl_fall": 0, "kl_rise": 0}
+    steps, kl, _, exaggeration = history.T
+    # Around zero, the error of the tree is as large as the KL itself.
+    unit = max(kl[-1], 0.25)
+    rises = np.maximum(np.diff(kl[exaggeration == exaggeration[-1]]), 0)
+    return {
+        "kl_fall": float((np.interp(steps[-1] - LAST_STEPS, steps, kl) - kl[-1]) / unit),
+        "kl_rise": float(max(rises.sum(), kl[-1] - kl.min()) / unit),
+    }
+
+
+def map_symptoms(
+    positions: np.ndarray, depths: np.ndarray | None, batches: Mapping[str, Groups], threads: int
+) -> dict[str, Any]:
+    radii = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    typical, edge = np.quantile(radii, [0.5, 0.99], method="lower")
+    cells = sample_cells(len(positions))
+    found, distances = neighbors_of(cells, positions, min(30, len(positions) - 1), threads)
+    near, far = distances[:, (distances.shape[1] - 1) // 10], distances[:, -1]
+    spread = far[near > 0] / near[near > 0] / 10 ** (1 / positions.shape[1])
+    around = found[:, :10]
+    depth = None
+    if depths is not None:
+        ranks = average_ranks(depths)
+        depth = correlation(ranks[cells], ranks[around].mean(axis=1))
+    return {
+        "radius": float(typical),
+        "outliers": int((radii > FAR * edge).sum()),
+        "clumping": float(np.median(spread)) if len(spread) else 1.0,
+        "depth": depth and max(depth, 0) ** 2,
+        "batches": {name: groups.agreement(cells, around) for name, groups in batches.items()},
+    }

@@ -1,0 +1,58 @@
+"""What a run found out about its map, as columns and plain values."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellsne.quality.diagnoses import diagnose
+from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Groups
+from cellsne.quality.stability import verdict
+from cellsne.stages import quality
+from cellsne.stages.contract import Results
+from cellsne.stored_names import to_stored
+
+
+def obs_columns(run: Results) -> dict[str, Any]:
+    cells = run[quality.STAGE].cells
+    clusters = Groups.numbered(cells["cluster"])
+    columns = {
+        CLUSTER: pd.Categorical.from_codes(clusters.codes, pd.Index(clusters.names, dtype=object)),
+        RELIABILITY: cells["reliability"],
+    }
+    if "sweep" in run:
+        columns[STABILITY] = run["sweep"].scores["stability"]
+    return columns
+
+
+def uns_entry(run: Results) -> dict[str, Any]:
+    found = run[quality.STAGE]
+    return {
+        **{name: value for name, value in to_stored(found.tsne).items() if value is not None},
+        "kl": run["embed"].kl,
+        "grouping": found.grouping,
+        "diagnoses": {
+            each.name: f"{each.title}. {each.finding} {each.remedy}"
+            for each in diagnose(found.symptoms)
+        },
+    }
+
+
+def group_stability(run: Results) -> dict[str, list[dict[str, Any]]]:
+    """For the labels and for the clusters, a row of the sweep's scores for each group."""
+    scores = run["sweep"].scores
+    tables = {}
+    for number, (column, groups) in enumerate(quality.groupings(run).items()):
+        stability = groups.means(scores["stability"][:, None])[:, 0]
+        rows = zip(groups.names, groups.sizes, scores[f"cohesion-{number}"], stability, strict=True)
+        tables[column] = [
+            {
+                "name": name,
+                "cells": int(size),
+                "cohesion": None if np.isnan(cohesion) else float(cohesion),
+                "stability": float(mean),
+                "verdict": verdict(float(cohesion)),
+            }
+            for name, size, cohesion, mean in rows
+        ]
+    return tables

@@ -1,0 +1,256 @@
+"""Gradient descent on the KL divergence: the one optimiser behind every method."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cellsne.blocks import Arrays
+from cellsne.errors import InputError
+from cellsne.kernels import descent
+from cellsne.kernels.edges import WINDOW, Edges
+from cellsne.kernels.memory import Column, column
+from cellsne.tsne import attraction
+from cellsne.tsne.affinity import Affinities
+from cellsne.tsne.barnes_hut import BarnesHut
+from cellsne.tsne.schedule import Record, Schedule
+from cellsne.tsne.thread_team import ThreadTeam
+
+# The gradient of an extra cost, as (cells, dims) in the optimiser's order; None while it rests.
+Term = Callable[["Optimizer"], np.ndarray | None]
+
+# A thread with fewer cells than this costs more to wake than it saves.
+CELLS_PER_THREAD = 1024
+# Under exaggeration a map with no clusters shrinks without end. That small, only its shape matters.
+_SMALLEST_SPREAD, _RESTORED_SPREAD = 1e-7, 1e-4
+# Exaggeration can squeeze a cluster to one float32 value, which no force could part again.
+_PARTING_NOISE = 1e-5
+# A gain rises by the first while its coordinate keeps its course; else it is scaled, plus a floor.
+_GAIN_RULE, _NO_GAINS = (0.2, 0.8, 0.01), (0, 1, 0)
+# Short of this step and this spread the repulsion drives the map's growth, and changes fast.
+_FORMED_STEP, _FORMED_SPREAD = 50, 1
+_FOR_EACH_CELL = "positions", "velocity", "gain", "gradient"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The forces, and the schedule that they follow."""
+
+    schedule: Schedule = field(default_factory=Schedule)
+    kernel: str = "student"
+    dof: float = 1
+    theta: float = 0.5
+    # In each phase, edges under this weight, in units of 1 / cells, are thinned by sampling.
+    early_floor: float = 0
+    floor: float = 0
+    # In the early phase, once the map has formed, one repulsion serves for this many steps.
+    early_hold: int = 1
+    seed: int = 0
+    # Added to every reported cost.
+    cost_offset: float = 0
+
+
+class Optimizer:
+    """Moves a map downhill. Its rows are in the order of P: row r is input cell `cell[r]`.
+
+    After any step, `state` is all that a later run needs to go on with the same bits.
+    Nothing depends on the threads.
+    """
+
+    def __init__(
+        self,
+        affinities: Affinities,
+        start: np.ndarray,
+        method: Method,
+        team: ThreadTeam,
+        terms: Sequence[Term] = (),
+    ) -> None:
+        self.cells, self.dims = start.shape
+        # A line is a plane whose second coordinate, having no force, stays at zero.
+        self.width = max(self.dims, 2)
+        self.cell = affinities.order["cell"]
+        self.step, self.schedule = 0, method.schedule
+        self.history: list[Record] = []
+        self._affinities, self._method, self._team, self._terms = affinities, method, team, terms
+        self._dof, self._repel = self._choose_forces()
+        self._windows = -(-self.cells // WINDOW)
+        self._motion = descent.Motion(
+            **{name: column(self.cells, self.width) for name in _FOR_EACH_CELL},
+            position_sum=column(self._windows, self.width),
+            position_square=np.zeros(self._windows, np.float32),
+            gradient_square=np.zeros(self._windows, np.float32),
+        )
+        self._push, self._drift = column(self.cells, self.width), column(1, self.width)
+        self._normalizer: tuple[float, float] | None = None
+        self._laid: tuple[float, Edges] | None = None
+        # With every point at the origin, all w are 1 and the cost is Σ p log p.
+        self._negative_entropy = self._whole_cost()
+        self._motion.gain["value"] = 1
+        self.positions[:] = start[self.cell]
+
+    def _choose_forces(self) -> tuple[np.float32 | None, Callable[[Column, Column], tuple]]:
+        method = self._method
+        if method.kernel != "student":
+            from cellsne.tsne.gaussian import GaussianRepulsion
+
+            return np.float32(np.inf), GaussianRepulsion(self.cells, by_row=method.kernel == "sne")
+        dof = None if method.dof == 1 else np.float32(method.dof)
+        return dof, BarnesHut(self.cells, self.width, method.theta, dof, self._team)
+
+    def _view(self, values: Column) -> np.ndarray:
+        return values["value"][: self.cells, : self.dims]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """A view, which the next step changes."""
+        return self._view(self._motion.positions)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The gradient that the last step followed."""
+        return self._view(self._motion.gradient) * (4 / self.cells)
+
+    @property
+    def finished(self) -> bool:
+        return self.step >= self.schedule.steps
+
+    @property
+    def edges(self) -> Edges:
+        is_early = self.step < self.schedule.early_steps
+        floor = self._method.early_floor if is_early else self._method.floor
+        if self._laid is None or self._laid[0] != floor:
+            self._laid = None  # never both at once
+            self._laid = floor, attraction.lay_out(self._affinities, floor, self._team)
+        return self._laid[1]
+
+    def in_input_order(self) -> np.ndarray:
+        positions = np.empty((self.cells, self.dims), np.float32)
+        positions[self.cell] = self.positions
+        return positions
+
+    def over_edges(self, kernel: Callable[..., None], *args: Any) -> None:
+        """Runs `kernel(job, edges, positions, dof, *args)` with a task for each window."""
+        self._team.run(
+            kernel, (self._windows,), self.edges, self._motion.positions, self._dof, *args
+        )
+
+    def kl(self) -> float:
+        """The KL divergence from the whole of P, not from its thinned edges."""
+        return self._whole_cost() + self._repulsion()[1]
+
+    def advance(self, steps: int = 1) -> None:
+        for _ in range(steps):
+            if not self.history:
+                self._record(gradient_norm=math.nan)
+            self._descend(self._find_forces())
+            if self.schedule.is_event(self.step):
+                self._at_event()
+
+    def _find_forces(self) -> float:
+        """Fills in the attraction and the push, and returns the factor on the push."""
+        # The helpers start on the attraction, which hides the tree's serial parts.
+        attraction_args = self.edges, self._motion.positions, self._dof, self._motion.gradient
+        attract = self._team.start(descent.attract, (self._windows,), *attraction_args)
+        push_scale = self.cells * self._repulsion()[0]
+        for term in self._terms:
+            if (gradient := term(self)) is not None:
+                self._view(self._push)[:] -= gradient * (self.cells / 4 / push_scale)
+        attract()
+        return push_scale
+
+    def _repulsion(self) -> tuple[float, float]:
+        if self._normalizer is None:
+            self._normalizer = self._repel(self._motion.positions, self._push)
+        return self._normalizer
+
+    def _whole_cost(self) -> float:
+        return self._method.cost_offset + attraction.whole_cost(
+            self._affinities, self._motion.positions, self._dof, self._team
+        )
+
+    def _descend(self, push_scale: float) -> None:
+        schedule, motion, step = self.schedule, self._motion, self.step
+        pace = (
+            *(schedule.exaggeration_at(step), push_scale),
+            schedule.rate_at(step, self.cells) * 4 / self.cells,
+            *(schedule.momentum_at(step), schedule.max_step),
+            *(_GAIN_RULE if schedule.gains else _NO_GAINS),
+        )
+        pace_args = self._push, self._drift, descent.Pace(*np.array(pace, np.float32))
+        self._team.run(descent.descend, (self._windows,), motion, *pace_args)
+        # An extra term may tie the map to a place, so then it is not centred.
+        if not self._terms:
+            summed = motion.position_sum["value"].sum(axis=0, dtype=float)
+            self._drift["value"][0] = summed / self.cells
+        self.step = step + 1
+        if not self._holds_repulsion():
+            self._normalizer = None
+
+    def _spread(self) -> float:
+        return math.sqrt(math.fsum(self._motion.position_square) / self.cells)
+
+    def _holds_repulsion(self) -> bool:
+        """Whether the next step reuses the last one's. Never with terms, which are added to it."""
+        return (
+            _FORMED_STEP < self.step < self.schedule.early_steps
+            and self.step % self._method.early_hold != 0
+            and not self._terms
+            and self._spread() > _FORMED_SPREAD
+        )
+
+    def _at_event(self) -> None:
+        spread = self._spread()
+        if not spread < 1e15:
+            raise InputError(
+                f"The map flew apart by step {self.step}.",
+                "Lower the learning rate, the exaggeration or max_step.",
+            )
+        if 0 < spread < _SMALLEST_SPREAD:
+            for values in (self._motion.positions, self._motion.velocity, self._drift):
+                values["value"] *= _RESTORED_SPREAD / spread
+            spread = _RESTORED_SPREAD
+        self._record(math.sqrt(math.fsum(self._motion.gradient_square)) * 4 / self.cells)
+        self.schedule = self.schedule.adapted(self.history)
+        if self.step == self.schedule.early_steps and not self.finished:
+            noise = np.random.default_rng([self._method.seed, 4]).random(
+                self.positions.shape, np.float32
+            )
+            self.positions[:] += (noise - 0.5) * np.float32(_PARTING_NOISE * spread)
+            self._normalizer = None
+
+    def _record(self, gradient_norm: float) -> None:
+        cross = attraction.cross_entropy(
+            self.edges, self._motion.positions, self.cells, self._dof, self._team
+        )
+        kl = self._negative_entropy + cross + self._repulsion()[1]
+        exaggeration = self.schedule.exaggeration_at(max(self.step - 1, 0))
+        self.history.append(Record(self.step, kl, gradient_norm, exaggeration))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        held = {name: getattr(self._motion, name) for name in ("positions", "velocity", "gain")}
+        held["push"] = self._push
+        if isinstance(self._repel, BarnesHut):
+            held["anchor"] = self._repel.anchor
+        return {name: self._view(values) for name, values in held.items()} | {
+            "drift": self._drift["value"][0]
+        }
+
+    def state(self) -> dict[str, np.ndarray]:
+        normalizer = np.array(self._repulsion())
+        return {name: values.copy() for name, values in self._columns().items()} | {
+            "normaliser": normalizer,
+            "steps": np.array([self.step, self.schedule.early_steps, self.schedule.steps]),
+            "history": np.array(self.history, float).reshape(-1, len(Record._fields)),
+        }
+
+    def restore(self, state: Arrays) -> None:
+        for name, values in self._columns().items():
+            values[:] = state[name]
+        if isinstance(self._repel, BarnesHut):
+            self._repel.grow(self._repel.anchor)
+        self.step, early_steps, steps = state["steps"].tolist()
+        self.schedule = replace(self.schedule, early_steps=early_steps, steps=steps)
+        self.history = [Record(int(step), *rest) for step, *rest in state["history"].tolist()]
+        self._normalizer = tuple(state["normaliser"].tolist())
