@@ -16,7 +16,7 @@ from cellsne.readers.files import File
 # In order of preference. A space stands for any run of blanks.
 _SEPARATORS = "\t;,|"
 BLANKS = " "
-_PROBE_LINES = 40
+PROBE_LINES = 40
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _BLANK_LINE = re.compile(r'[\s,;|"]*')
 _SPACED_FIELD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
@@ -55,7 +55,7 @@ def first_lines(file: File, context: Context, count: int, size: int = 2**22) -> 
 
 def find_separator(lines: list[str]) -> str:
     """The one that gives the most lines an equal number of fields, and then the most fields."""
-    lines = lines[:_PROBE_LINES]
+    lines = lines[:PROBE_LINES]
 
     def merit(separator: str) -> tuple[int, int]:
         widths = Counter(len(split(line, separator)) for line in lines if separator in line)
@@ -111,12 +111,12 @@ class Records:
 
 def read_records(file: File, context: Context, is_header: Callable[[list[str]], bool]) -> Records:
     """A sample sheet or metadata. `is_header` knows the header by its names, if it can."""
-    separator = find_separator(first_lines(file, context, _PROBE_LINES))
+    separator = find_separator(first_lines(file, context, PROBE_LINES))
     text = b"".join(read_chunks(file, context.settings.encoding, context.warn)).decode()
     numbered = [(line, row) for line, row in _numbered_rows(file, text, separator) if any(row)]
     if len(numbered) < 2:
         raise InputError(f"{file.name} has no rows below a header.", "Fill in the table.")
-    probe = [row for _, row in numbered[:_PROBE_LINES]]
+    probe = [row for _, row in numbered[:PROBE_LINES]]
     start = find_header(probe)
     known = (
         n for n, row in enumerate(probe[: start + 3]) if len(trimmed(row)) > 1 and is_header(row)

@@ -8,9 +8,11 @@ import numpy as np
 from xxhash import xxh3_128
 
 from cellsne.readers import frames
+from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context
 from cellsne.readers.files import File, reading
-from cellsne.readers.folders import Found, sample_name
+from cellsne.readers.folders import sample_name
+from cellsne.readers.formats.annotated import ZARR
 from cellsne.readers.held import HeldMatrix, chosen_parts, is_anndata
 from cellsne.readers.opening import Inputs, as_files, find_samples
 from cellsne.readers.source import spans
@@ -50,7 +52,7 @@ def fingerprint(inputs: Inputs, settings: InputSettings, threads: int = 1) -> st
         is_named = len(samples) > 1 or sample.columns is not None
         labels.append([sample.name if is_named else "", sample.columns, list(sample.companions)])
         parts = _parts(sample)
-        if sample.format == "zarr":
+        if sample.format is ZARR:
             with reading(sample.file.name):
                 stored = [file for file in sample.file.walk() if file.basename != ".DS_Store"]
             labels.append([file.location.removeprefix(sample.file.location) for file in stored])

@@ -4,23 +4,23 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NoReturn
 
 from cellsne.errors import InputError
+from cellsne.readers.contract import Format, Found, NotCounts, Probe
 from cellsne.readers.dataset import Context, listed
-from cellsne.readers.detect import Format, NotCounts, detect, detect_hdf5, is_zarr
+from cellsne.readers.detect import detect
 from cellsne.readers.files import File, reading
-from cellsne.readers.mtx_names import companions, is_companion
-from cellsne.readers.table_layout import is_count_table
+from cellsne.readers.formats import FORMATS
+from cellsne.readers.formats.annotated import ZARR, is_zarr
+from cellsne.readers.formats.mtx_names import is_companion
+from cellsne.readers.formats.table_layout import is_count_table
 
 _MAX_DEPTH = 6
-_COMPRESSED = r"(\.(gz|bz2|xz))*$"
 _EXTENSIONS = re.compile(
     r"(?i)(\.(gz|bz2|xz|zip|tar|tgz|h5ad|h5|hdf5|loom|zarr|mtx|csv|tsv|txt))+$"
 )
-_MATRIX_FILE = re.compile(r"(?i)\.(h5ad|h5|loom|mtx|zip|tar|tgz)" + _COMPRESSED)
-_TABLE_FILE = re.compile(r"(?i)\.(csv|tsv|txt|tab|dge)" + _COMPRESSED)
 # What tools call their outputs says nothing of the sample. Each ends a file's or folder's name.
 _BOILERPLATE = re.compile(
     r"(?i)((^|[-_. ])((sample_)?(filtered|raw)_(feature|gene)_bc_matri(x|ces)(_h5|_mex)?|matrix"
@@ -32,21 +32,11 @@ _SIDE_PRODUCT = re.compile(
     r"(^|/)SJ/|UniqueAndMult|raw_probe_bc_matrix"
     r"|(^|[/._])(spliced|unspliced|ambiguous|mature|nascent)\.mtx"
 )
-_PREFERRED: list[Format] = ["hdf5", "zarr", "mtx", "archive", "text"]
 
 
-@dataclass(frozen=True)
-class Found:
-    """One sample's matrix, or an archive that may hold several."""
-
-    name: str
-    format: Format
-    file: File
-    # The files that name a Matrix Market file's cells and features, by role.
-    companions: dict[str, File] = field(default_factory=dict)
-    # A sample sheet's further columns, and the metadata table that it names.
-    columns: dict[str, object] | None = None
-    metadata: File | None = None
+def _is_named_as(file: File, *, table: bool) -> bool:
+    suffixes = (s for format in FORMATS if format.is_table == table for s in format.suffixes)
+    return bool(re.search(rf"(?i)\.({'|'.join(suffixes)})(\.(gz|bz2|xz))*$", file.basename))
 
 
 def _telling_parts(path: str) -> list[str]:
@@ -62,37 +52,40 @@ def sample_name(file: File) -> str:
 def _format_in_folder(file: File, context: Context) -> Format | None:
     """None for a file that is no sample. A broken one must not drop out of the run unnoticed."""
     try:
-        format = detect(file)
+        format = detect(file, context)
     except InputError as error:
-        if _MATRIX_FILE.search(file.basename):
+        is_hdf5 = _starts_as_hdf5(file, context)
+        if is_hdf5 and isinstance(error, NotCounts):
+            return None
+        if is_hdf5 or _is_named_as(file, table=False):
             raise
-        if _TABLE_FILE.search(file.basename):
+        if _is_named_as(file, table=True):
             context.warn(f"{error.cause} It was passed over.")
         return None
-    if format == "hdf5" and not file.is_compressed():
-        with suppress(NotCounts):
-            detect_hdf5(file)
-            return format
-        return None
-    if format == "text" and _MATRIX_FILE.search(file.basename):
+    if format.is_table and _is_named_as(file, table=False):
         raise InputError(
             f"{file.name} holds other text than its name promises.", "Download or copy it again."
         )
-    return format
+    return None if format.is_table and not _is_named_as(file, table=True) else format
+
+
+def _starts_as_hdf5(file: File, context: Context) -> bool:
+    with suppress(InputError), reading(file.name):
+        return Probe(file, context, file.head(4096)).is_hdf5
+    return False
 
 
 def _candidates(folder: File, context: Context, depth: int) -> Iterator[Found]:
     with reading(folder.name):
         files, folders = folder.listing()
     if is_zarr(files):
-        yield Found("", "zarr", folder)
+        yield Found("", ZARR, folder)
         return
     files = [file for file in files if not file.basename.startswith((".", "~$"))]
     for file in files:
-        if (format := _format_in_folder(file, context)) is None:
-            continue
-        if format != "text" or _TABLE_FILE.search(file.basename):
-            yield Found("", format, file, companions(file, files) if format == "mtx" else {})
+        if format := _format_in_folder(file, context):
+            beside = format.companions(file, files) if format.companions else {}
+            yield Found("", format, file, beside)
     for inner in folders if depth < _MAX_DEPTH else ():
         # A run folder inside the input's folder holds results, not samples.
         if not inner.basename.startswith((".", "__MACOSX")) and not _is_run(inner):
@@ -108,7 +101,7 @@ def _is_run(folder: File) -> bool:
 def find_in_folder(folder: File, context: Context) -> list[Found]:
     chosen = _matrices_or_tables(folder, list(_candidates(folder, context, 0)), context)
     if not chosen:
-        _refuse_empty(folder)
+        _refuse_empty(folder, context)
     # Cell Ranger 2 writes a folder for each genome.
     chosen = [f for f in chosen if f.file.parent.basename == context.settings.genome] or chosen
     samples = []
@@ -130,8 +123,8 @@ def _paths(folder: File, several: list[Found]) -> str:
 
 
 def _matrices_or_tables(folder: File, candidates: list[Found], context: Context) -> list[Found]:
-    matrices = [found for found in candidates if found.format != "text"]
-    texts = [f for f in candidates if f.format == "text" and not is_companion(f.file)]
+    matrices = [found for found in candidates if not found.format.is_table]
+    texts = [f for f in candidates if f.format.is_table and not is_companion(f.file)]
     if matrices:
         # Deeper down lie a tool's own tables, of components and clusters.
         beside = [found for found in texts if "/" not in _path(folder, found)]
@@ -148,12 +141,12 @@ def _matrices_or_tables(folder: File, candidates: list[Found], context: Context)
     return chosen
 
 
-def _refuse_empty(folder: File) -> NoReturn:
+def _refuse_empty(folder: File, context: Context) -> NoReturn:
     with reading(folder.name):
         files = [file for file in folder.listing()[0] if not file.basename.startswith(".")]
     # Reads, an R object or another kind of HDF5 file get their own message.
-    if files and detect(files[0]) == "hdf5":
-        detect_hdf5(files[0])
+    if files:
+        detect(files[0], context)
     raise InputError(
         f"{folder.name} holds no count matrix.",
         "Give a folder with .h5ad, 10x HDF5, Matrix Market or Loom files, or count tables.",
@@ -180,4 +173,4 @@ def _rank(folder: File, found: Found) -> tuple[bool, bool, int]:
     """Called cells before all barcodes, exons before whole genes, and quick formats first."""
     path = _path(folder, found)
     is_raw = re.search(r"(?i)(^|[-_./ ])(raw|unfiltered)([-_./ ]|$)", path) is not None
-    return is_raw, "GeneFull" in path, _PREFERRED.index(found.format)
+    return is_raw, "GeneFull" in path, found.format.cost

@@ -12,23 +12,19 @@ from typing import Any
 import pandas as pd
 
 from cellsne.errors import InputError
-from cellsne.readers import archive, limits
-from cellsne.readers.annotated import read_annotated
+from cellsne.readers import limits
 from cellsne.readers.combine import Combined, Sample, combine
+from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, Dataset, listed, no_such
-from cellsne.readers.detect import detect, detect_hdf5
+from cellsne.readers.detect import detect
 from cellsne.readers.files import File, reading
-from cellsne.readers.folders import Found, find_in_folder, sample_name
+from cellsne.readers.folders import find_in_folder, sample_name
+from cellsne.readers.formats.mtx_names import is_companion
 from cellsne.readers.genes import make_unique
 from cellsne.readers.held import chosen_parts, is_anndata, read_held
-from cellsne.readers.loom import read_loom
 from cellsne.readers.metadata import join_metadata
-from cellsne.readers.mtx import read_mtx
-from cellsne.readers.mtx_names import companions, is_companion
 from cellsne.readers.selection import Selection
 from cellsne.readers.sheet import read_sheet
-from cellsne.readers.table import read_table
-from cellsne.readers.tenx import read_tenx
 from cellsne.settings.inputs import InputSettings, as_tuple
 
 # Paths and URLs, or one AnnData object.
@@ -72,9 +68,9 @@ def _find(file: File, context: Context, *, in_sheet: bool = False) -> list[Found
     with reading(file.name):
         if file.is_folder():
             return find_in_folder(file, context)
-        format = detect(file)
-        names = companions(file, file.parent.listing()[0]) if format == "mtx" else {}
-    if format == "text" and not in_sheet and (rows := read_sheet(file, context)) is not None:
+        format = detect(file, context)
+        names = format.companions(file, file.parent.listing()[0]) if format.companions else {}
+    if format.is_table and not in_sheet and (rows := read_sheet(file, context)) is not None:
         return [
             replace(
                 _only(row.name, row.file, _find(row.file, context, in_sheet=True)),
@@ -84,7 +80,7 @@ def _find(file: File, context: Context, *, in_sheet: bool = False) -> list[Found
             )
             for row in rows
         ]
-    if format == "text" and is_companion(file):
+    if format.is_table and is_companion(file):
         raise InputError(
             f"{file.name} lists the barcodes or features of a matrix, and holds no counts.",
             "Give the .mtx file beside it, or their folder.",
@@ -103,14 +99,18 @@ def _only(name: str, file: File, found: list[Found]) -> Found:
 
 
 def _unpacked(found: Found, context: Context, depth: int = 1) -> list[Found]:
-    if found.format != "archive":
+    if found.format.unpack is None:
         return [found]
+    with reading(found.file.name):
+        content = found.format.unpack(found.file, context)
+    if not content.is_folder():
+        return [replace(found, format=detect(content, context), file=content)]
     if depth > limits.MAX_ARCHIVE_DEPTH:
         raise InputError(
             f"{found.file.name} is nested more than {limits.MAX_ARCHIVE_DEPTH} archives deep.",
             "Unpack it, and give the folder.",
         )
-    members = find_in_folder(archive.unpack(found.file, context), context)
+    members = find_in_folder(content, context)
     inner = [sample for member in members for sample in _unpacked(member, context, depth + 1)]
     if len(inner) == 1 or found.columns is not None:
         only = _only(found.name, found.file, inner)
@@ -120,25 +120,14 @@ def _unpacked(found: Found, context: Context, depth: int = 1) -> list[Found]:
 
 def _read(found: Found, context: Context) -> Dataset:
     file, settings = found.file, context.settings
-    with reading(file.name):
-        if found.format == "zarr":
-            return read_annotated(file, "zarr", context)
-        if found.format == "hdf5":
-            file = archive.inflate(file, context)
-            layout = detect_hdf5(file)
-            if layout == "h5ad":
-                return read_annotated(file, "hdf5", context)
-            if layout == "loom":
-                return read_loom(file, context)
+    if not found.format.has_layers:
         if settings.layer not in (None, "X"):
             raise no_such(file.name, "layer", str(settings.layer), "--layer", [])
         if settings.use_rep not in (None, "X"):
             raise no_such(file.name, "representation", str(settings.use_rep), "--use-rep", ["X"])
-        if found.format == "hdf5":
-            return read_tenx(file, context)
-        if found.format == "mtx":
-            return read_mtx(file, found.companions, context)
-        return read_table(file, context)
+    assert found.format.read is not None
+    with reading(file.name):
+        return found.format.read(found, context)
 
 
 def open_samples(inputs: Inputs, context: Context) -> list[Sample]:
@@ -159,12 +148,11 @@ def preflight(inputs: Inputs, settings: InputSettings) -> tuple[int, int] | None
     with scratch_context(settings) as context:
         samples = find_samples(inputs, context)
         for file in map(File.at, as_tuple(settings.obs)):
-            detect(file)
+            detect(file, context)
         parts = [
             Selection.of(_read(sample, context), context)
             for sample in samples
-            if sample.format in ("mtx", "zarr")
-            or (sample.format == "hdf5" and not sample.file.is_compressed())
+            if sample.format.opens_quickly
         ]
     if len(parts) < len(samples):
         return None

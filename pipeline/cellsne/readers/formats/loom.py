@@ -9,6 +9,7 @@ import pandas as pd
 from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.containers import StoredMatrix, is_array, members, require_numbers
+from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, named, no_such
 from cellsne.readers.elements import plain
 from cellsne.readers.files import File
@@ -21,8 +22,8 @@ _CELL_NAMES = ("cellid", "obsnames", "cellnames", "cellname", "barcode", "barcod
 _GENE_NAMES = ("gene", "varnames", "genenames", "genename", "genesymbol", "accession", "geneid")
 
 
-def read_loom(file: File, context: Context) -> Dataset:
-    settings = context.settings
+def _read(found: Found, context: Context) -> Dataset:
+    file, settings = found.file, context.settings
     with open_hdf5(file) as root:
         keys = {"X": "matrix"} | {name: f"layers/{name}" for name in members(root.get("layers"))}
         layer = settings.layer or "X"
@@ -74,3 +75,13 @@ def _attributes(group: Any, length: int, names: tuple[str, ...]) -> tuple[pd.Dat
     index = next((spelling[name] for name in names if name in spelling), None)
     labels = named(range(length) if index is None else columns.pop(index)).index
     return pd.DataFrame(columns, index=labels), wide
+
+
+LOOM = Format(
+    "Loom",
+    lambda probe: is_array(probe.root.get("matrix")),
+    _read,
+    suffixes=("loom",),
+    opens_quickly=True,
+    has_layers=True,
+)

@@ -11,6 +11,7 @@ from typing import IO
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
+from cellsne.readers.contract import Format, Probe
 from cellsne.readers.dataset import Context
 from cellsne.readers.files import File, reading
 
@@ -29,7 +30,7 @@ def inflate(file: File, context: Context) -> File:
     return File(str(path), file.name)
 
 
-def unpack(file: File, context: Context) -> File:
+def _unpack(file: File, context: Context) -> File:
     """A folder of the archive's regular files. Links are never made, so none can be followed."""
     folder = Path(tempfile.mkdtemp(dir=context.scratch))
     with reading(file.name):
@@ -84,3 +85,14 @@ def _tar_members(file: File) -> Iterator[tuple[str, int, IO[bytes]]]:
                 raise tarfile.ReadError("a member's header is damaged")
         if not length:
             raise EOFError
+
+
+def _is_archive(probe: Probe) -> bool:
+    start = probe.start
+    return start.startswith((b"PK\x03\x04", b"PK\x05\x06")) or start.startswith(b"ustar", 257)
+
+
+ARCHIVE = Format("an archive", _is_archive, unpack=_unpack, suffixes=("zip", "tar", "tgz"), cost=3)
+COMPRESSED_HDF5 = Format(
+    "compressed HDF5", lambda probe: probe.is_hdf5 and probe.file.is_compressed(), unpack=inflate
+)

@@ -12,10 +12,12 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.kernels.numerals import parse_entries
-from cellsne.readers import limits, mtx_names
+from cellsne.readers import limits
+from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset
 from cellsne.readers.decoding import read_chunks
 from cellsne.readers.files import File
+from cellsne.readers.formats import mtx_names
 from cellsne.readers.spill import Deferred, Spill
 
 _BANNER = re.compile(
@@ -38,7 +40,8 @@ class Header:
     lines: int
 
 
-def read_mtx(file: File, companions: dict[str, File], context: Context) -> Dataset:
+def _read(found: Found, context: Context) -> Dataset:
+    file, companions = found.file, found.companions
     with closing(read_chunks(file)) as chunks:
         header, _ = _read_header(file, chunks)
     obs, var, by_cell = _name_axes(file, header, companions, context)
@@ -182,3 +185,14 @@ def _faulty_line(file: File, header: Header, number: int, line: bytes) -> InputE
         f"but expected {expected}.",
         "Mend that line. If it is the last, the file is truncated: copy it again.",
     )
+
+
+MTX = Format(
+    "Matrix Market",
+    lambda probe: bool(re.match(r"(?i)\s*%+\s*MatrixMarket", "".join(probe.lines[:1]))),
+    _read,
+    suffixes=("mtx",),
+    cost=2,
+    opens_quickly=True,
+    companions=mtx_names.companions,
+)

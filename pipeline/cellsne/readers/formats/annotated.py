@@ -17,6 +17,7 @@ from cellsne.readers.containers import (
     require_numbers,
     vector,
 )
+from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, named
 from cellsne.readers.elements import frame_length, read_frame, text
 from cellsne.readers.files import File
@@ -25,7 +26,8 @@ from cellsne.readers.sparse import Matrix
 from cellsne.readers.spill import Deferred, Spill, spill_columns
 
 
-def read_annotated(file: File, container: Container, context: Context) -> Dataset:
+def _read(container: Container, found: Found, context: Context) -> Dataset:
+    file = found.file
     with open_container(file, container) as root:
         if "obs" not in root or "var" not in root:
             raise InputError(
@@ -117,3 +119,27 @@ def _open_matrix(file: File, container: Container, context: Context, key: str) -
             return spill_columns(name, Spill(context.new_file()), indptr, indices, data, cells)
 
     return Deferred((cells, features), spill)
+
+
+def is_zarr(files: list[File]) -> bool:
+    """Whether a folder with these files is a Zarr group."""
+    return any(file.basename in (".zgroup", "zarr.json") for file in files)
+
+
+H5AD = Format(
+    ".h5ad",
+    lambda probe: "obs" in probe.root and "var" in probe.root,
+    partial(_read, "hdf5"),
+    suffixes=("h5ad",),
+    opens_quickly=True,
+    has_layers=True,
+)
+# A store is a folder, so no file is one.
+ZARR = Format(
+    "AnnData Zarr",
+    lambda _: False,
+    partial(_read, "zarr"),
+    cost=1,
+    opens_quickly=True,
+    has_layers=True,
+)

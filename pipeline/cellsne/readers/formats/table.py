@@ -10,13 +10,14 @@ import numpy as np
 from cellsne.errors import InputError
 from cellsne.kernels import numerals
 from cellsne.readers import limits
+from cellsne.readers.contract import Format
 from cellsne.readers.dataset import Context, Dataset, listed, named
-from cellsne.readers.decoding import read_chunks
+from cellsne.readers.decoding import is_text, read_chunks
 from cellsne.readers.delimited import BLANKS, NUMBER, ragged, split, trimmed
 from cellsne.readers.files import File
+from cellsne.readers.formats.table_layout import TableLayout, find_layout
 from cellsne.readers.orientation import rows_are_genes
 from cellsne.readers.spill import Spill
-from cellsne.readers.table_layout import TableLayout, find_layout
 
 # Rows are held back until this many names, or this many non-zeros, have shown what they are.
 _PROBE_ROWS = 1000
@@ -167,3 +168,13 @@ def _check_styles(file: File, layout: TableLayout, first_seen: dict[int, int]) -
             "have a thousands separator.",
             remedy,
         )
+
+
+TABLE = Format(
+    "a text table",
+    lambda probe: is_text(probe.start),
+    lambda found, context: read_table(found.file, context),
+    suffixes=("csv", "tsv", "txt", "tab", "dge"),
+    cost=4,
+    is_table=True,
+)

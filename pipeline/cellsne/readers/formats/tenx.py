@@ -7,13 +7,15 @@ import pandas as pd
 from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.containers import StoredMatrix, check_sparse, is_array, require_written
+from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
 from cellsne.readers.elements import plain
 from cellsne.readers.files import File
 from cellsne.readers.hdf5 import open_hdf5
 
 
-def read_tenx(file: File, context: Context) -> Dataset:
+def _read(found: Found, context: Context) -> Dataset:
+    file = found.file
     with open_hdf5(file) as root:
         key = _choose_group(file, root, context.settings.genome)
         group = root[key]
@@ -38,8 +40,12 @@ def _names(file: File, array: Any) -> Any:
     return plain(array[:])
 
 
+def _matrices(root: Any) -> list[str]:
+    return [key for key, group in root.items() if not is_array(group) and "barcodes" in group]
+
+
 def _choose_group(file: File, root: Any, genome: str | None) -> str:
-    groups = [key for key, group in root.items() if not is_array(group) and "barcodes" in group]
+    groups = _matrices(root)
     if "matrix" in groups:
         return "matrix"
     if genome is None and len(groups) > 1:
@@ -62,3 +68,12 @@ def _features(file: File, group: Any) -> pd.DataFrame:
         if is_column and key not in ("name", "_all_tag_keys"):
             var[renamed.get(key, key)] = _names(file, array)
     return var
+
+
+TENX = Format(
+    "10x HDF5",
+    lambda probe: bool(_matrices(probe.root)),
+    _read,
+    suffixes=("h5",),
+    opens_quickly=True,
+)

@@ -1,0 +1,69 @@
+"""What a format declares, so that nothing outside `formats/` needs to name one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cellsne.errors import InputError
+from cellsne.readers.dataset import Context, Dataset
+from cellsne.readers.files import File
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+class NotCounts(InputError):
+    """A sound file of some other kind. In a folder, it is passed over."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a format is shown of a file, to say whether the file is its own."""
+
+    file: File
+    context: Context
+    # The first few thousand bytes, decompressed.
+    start: bytes
+    # The open root group of an uncompressed HDF5 file; else nothing is in it.
+    root: Any = field(default_factory=dict)
+    # The first lines of a text file that are not blank.
+    lines: list[str] = field(default_factory=list)
+
+    @property
+    def is_hdf5(self) -> bool:
+        # The signature may follow a user block, whose size is a power of two.
+        return any(self.start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048))
+
+
+@dataclass(frozen=True)
+class Format:
+    """A format has either `read` or, if it only wraps other files, `unpack`."""
+
+    name: str
+    recognizes: Callable[[Probe], bool]
+    read: Callable[["Found", Context], Dataset] | None = None
+    unpack: Callable[[File, Context], File] | None = None
+    # In a folder, a file with such a name must be sound. Text counts only under such a name.
+    suffixes: tuple[str, ...] = ()
+    # Of two copies of one sample, the one with the lower cost is read.
+    cost: int = 0
+    # Tables count as samples only in a folder with no other matrix.
+    is_table: bool = False
+    # Whether `read` gives the shape without a pass over the values.
+    opens_quickly: bool = False
+    # Whether `read` heeds --layer and --use-rep.
+    has_layers: bool = False
+    # From a file and those beside it, the ones that it needs, by role.
+    companions: Callable[[File, list[File]], dict[str, File]] | None = None
+
+
+@dataclass(frozen=True)
+class Found:
+    """One sample's matrix, or an archive that may hold several."""
+
+    name: str
+    format: Format
+    file: File
+    companions: dict[str, File] = field(default_factory=dict)
+    # A sample sheet's further columns, and the metadata table that it names.
+    columns: dict[str, object] | None = None
+    metadata: File | None = None
