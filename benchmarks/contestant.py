@@ -60,7 +60,7 @@ def components(tool: str, path: str, threads: int) -> np.ndarray:
     if tool == "scanpy-pca":
         return scanpy_components(path).obsm["X_pca"]
     import cellsne
-    from cellsne.blocks import join
+    from cellsne.records import join
 
     with tempfile.TemporaryDirectory() as out:
         return join(cellsne.run(path, out, until="pca", threads=threads).representation, "x")

@@ -9,7 +9,7 @@ import numpy as np
 
 import cellsne
 from benchmarks.measure import SHARED_DATA, WORK, atlas
-from cellsne.blocks import join
+from cellsne.records import join
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist
 COUNT_SETS = {

@@ -152,7 +152,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=100_000)
     x, settings = np.load(matrix(f"simulated-{parser.parse_args().cells}")), MapSettings()
     joint = fit.affinities_of(x, settings, THREADS)
-    start = fit.find_start(InMemory(), fit.as_rows(x), len(x), settings)["positions"]
+    start = fit.find_start(InMemory(), fit.as_rows(x), len(x), settings).positions
     with Recording(1) as team:
         optimizer = Optimizer(joint, start, plan.method(settings, len(x)), team)
         optimizer.advance(500)

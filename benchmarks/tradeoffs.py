@@ -16,7 +16,8 @@ import cellsne
 from benchmarks.inputs import matrix
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, print_table
 from benchmarks.quality import Judge
-from cellsne.blocks import InMemory, join
+from cellsne.blocks import InMemory
+from cellsne.records import join
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import fit, plan
 from cellsne.tsne.embed import optimize
@@ -39,7 +40,7 @@ def approximations(name: str) -> Iterator[tuple]:
     for _ in range(7):  # In turns, so that a change in the host's speed falls on all alike.
         for label, (joint, method) in runs.items():
             began = time.perf_counter()
-            maps[label] = optimize(runner, joint, start, method, None, None)["positions"]
+            maps[label] = optimize(runner, joint, start, method, None, None).positions
             seconds[label].append(time.perf_counter() - began)
     for label, y in maps.items():
         yield label, f"{np.median(seconds[label]):.1f}", *judge(y).values()
@@ -73,7 +74,7 @@ def presets(counts: Path, classes: list[str], **settings: str) -> Iterator[tuple
     """Classes are the combinations of the named `obs` columns."""
     out = WORK / f"presets-{counts.stem}"
     run = cellsne.run(counts, out, until="pca", **settings)
-    x, obs = join(run.representation, "x"), run["ingest"].obs()[run["filter"].cell_mask()]
+    x, obs = join(run.representation).x, run["ingest"].obs()[run["filter"].cell_mask()]
     labels, judge = obs.groupby(classes, observed=True).ngroup().to_numpy(), Judge(x)
     for preset in ("default", "atlas"):
         y = cellsne.run(counts, out, preset=preset, until="embed", **settings)["embed"].positions

@@ -1,32 +1,17 @@
 """The contract between an algorithm cut into blocks and whatever runs it.
 
-An algorithm is written once, as steps of pure tasks that return named arrays. `InMemory` runs
+An algorithm is written once, as steps of pure tasks that each return a `Record`. `InMemory` runs
 them on threads for the estimators; the stage runner runs them through Dask and stores each result.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
+from cellsne.records import Arrays, Block, MemoryBlock, R
 
-Arrays = Mapping[str, np.ndarray]
-Task = Callable[..., Arrays]
 Producer = Callable[[frozenset[int]], Iterator[Arrays | None]]
-
-
-class Block(Protocol):
-    """One task's result. A stored block is a small handle that reads when asked."""
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        """The whole array. Callers must not write to it."""
-
-    def rows(self, name: str, start: int, stop: int) -> np.ndarray:
-        """A slice along the first axis, without reading the rest."""
-
-
-Blocks = Sequence[Block]
 
 
 class CheckpointStore(Protocol):
@@ -50,40 +35,25 @@ class Workspace(CheckpointStore, Protocol):
 
 
 class Runner(Protocol):
-    """Runs named steps. Tasks are module-level functions; arguments are small or are blocks."""
+    """Runs named steps. Arguments are small or are records.
 
-    def map(self, step: str, task: Task, count: int, *args: Any) -> Blocks:
+    A task is a module-level function, whose return annotation names the record that is stored.
+    """
+
+    def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         """`task(index, *args)` for each index below `count`, on one thread each."""
 
-    def once(self, step: str, task: Task, *args: Any) -> Block:
+    def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         """`task(*args)`, on one thread."""
 
-    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
+    def run_exclusive(self, step: str, task: Callable[..., R], *args: Any) -> R:
         """`task(workspace, *args)`, with all the cores of one machine."""
 
-    def stream(self, step: str, produce: Producer) -> Blocks:
+    def stream(self, step: str, produce: Producer) -> Sequence[Block]:
         """Blocks made in order on the driver, their number known only at the end.
 
         `produce(done)` may yield None in place of a block whose index is in `done`.
         """
-
-
-def join(blocks: Blocks, name: str) -> np.ndarray:
-    """One array from every block, end to end."""
-    return np.concatenate([block[name] for block in blocks])
-
-
-@dataclass(frozen=True)
-class MemoryBlock:
-    """A block that lives in memory."""
-
-    arrays: Arrays
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.arrays[name]
-
-    def rows(self, name: str, start: int, stop: int) -> np.ndarray:
-        return self.arrays[name][start:stop]
 
 
 @dataclass(frozen=True)
@@ -92,17 +62,17 @@ class InMemory:
 
     threads: int = 1
 
-    def map(self, step: str, task: Task, count: int, *args: Any) -> Blocks:
+    def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(lambda index: MemoryBlock(task(index, *args)), range(count)))
+            return list(pool.map(lambda index: task(index, *args), range(count)))
 
-    def once(self, step: str, task: Task, *args: Any) -> Block:
-        return MemoryBlock(task(*args))
+    def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
+        return task(*args)
 
-    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
-        return MemoryBlock(task(self, *args))
+    def run_exclusive(self, step: str, task: Callable[..., R], *args: Any) -> R:
+        return task(self, *args)
 
-    def stream(self, step: str, produce: Producer) -> Blocks:
+    def stream(self, step: str, produce: Producer) -> Sequence[Block]:
         return [MemoryBlock(arrays) for arrays in produce(frozenset()) if arrays is not None]
 
     def save(self, step: int, state: Arrays) -> None:
@@ -122,14 +92,14 @@ class Prefixed:
     runner: Runner
     prefix: str
 
-    def map(self, step: str, task: Task, count: int, *args: Any) -> Blocks:
+    def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         return self.runner.map(self.prefix + step, task, count, *args)
 
-    def once(self, step: str, task: Task, *args: Any) -> Block:
+    def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         return self.runner.once(self.prefix + step, task, *args)
 
-    def run_exclusive(self, step: str, task: Task, *args: Any) -> Block:
+    def run_exclusive(self, step: str, task: Callable[..., R], *args: Any) -> R:
         return self.runner.run_exclusive(self.prefix + step, task, *args)
 
-    def stream(self, step: str, produce: Producer) -> Blocks:
+    def stream(self, step: str, produce: Producer) -> Sequence[Block]:
         return self.runner.stream(self.prefix + step, produce)

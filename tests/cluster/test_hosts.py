@@ -158,7 +158,7 @@ def test_a_cluster_that_cannot_do_the_work_is_reported_at_the_start(cluster, ref
     assert (blind.returncode, "cannot see the run folder" in blind.stderr) == (2, True)
 
     older = (
-        shutil.copytree(Path(cellsne.__file__).parent, tmp_path / "older/cellsne") / "__init__.py"
+        shutil.copytree(Path(cellsne.__file__).parent, tmp_path / "older/cellsne") / "_version.py"
     )
     older.write_text(older.read_text().replace(cellsne.__version__, "0.0.1"))
     cluster.start_worker(PYTHONPATH=str(tmp_path / "older"))

@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from cellsne.blocks import InMemory, join
+from cellsne.blocks import InMemory
+from cellsne.records import join
 from cellsne.settings import Settings
 from cellsne.stages import filter, harmony, ingest, normalize, pca
 from cellsne.stages.contract import Context, Results
@@ -27,7 +28,7 @@ def preprocess(data, until="harmony", **given):
 
 
 def scores(run):
-    return join(run.representation, "x")
+    return join(run.representation).x
 
 
 def as_anndata(matrix, **obs):

@@ -5,7 +5,6 @@ import anndata
 import numpy as np
 import pytest
 
-from cellsne.preprocess.expression import from_block
 from cellsne.readers.sparse import stack
 from cellsne.results.tables import cell_table, gene_table
 from tests.prep.support import correlations, preprocess, scores
@@ -47,7 +46,7 @@ def logged(adata, target_sum=1e4):
 
 def matrix(run):
     normalized = run["normalize"]
-    return stack([from_block(block) for block in normalized.matrix]).to_scipy(normalized.genes)
+    return stack([block.to_csr() for block in normalized.matrix]).to_scipy(normalized.genes)
 
 
 @pytest.mark.parametrize("name", ["pbmc3k", "kang_ifnb"])

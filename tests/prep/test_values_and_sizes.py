@@ -147,7 +147,7 @@ def test_constant_and_empty_genes_get_finite_statistics_and_no_weight():
     run = preprocess(as_anndata(values), transform="none", min_cells=0, scale=True, n_pcs=4)
     exact = values[:, 2:].astype(float)
     np.testing.assert_allclose(scores(run), svd_scores(exact / exact.std(0, ddof=1), 4), atol=2e-3)
-    assert np.abs(run["pca"].model["loadings"][:2]).max() < 1e-6
+    assert np.abs(run["pca"].model.loadings[:2]).max() < 1e-6
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.int32])

@@ -46,7 +46,7 @@ def whole(source):
 
 
 def remarks(source):
-    facts = frames.unpack_json(source.description["facts"])
+    facts = frames.unpack_json(source.description.facts)
     return "\n".join(facts["notes"] + facts["warnings"])
 
 

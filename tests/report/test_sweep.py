@@ -16,7 +16,7 @@ SMALL = ["--perplexities", "8", "40", "--starts", "2"]
 
 
 def maps_of(folder):
-    return np.array([block["positions"] for block in cellsne.open(folder)["sweep"].maps])
+    return np.array([block.positions for block in cellsne.open(folder)["sweep"].maps])
 
 
 @pytest.mark.quick
@@ -62,7 +62,7 @@ def test_gaussian_noise_gives_no_stable_cluster(tmp_path):
     tables = group_stability(run)
     assert [group["verdict"] for group in tables["cell_type"]] == ["unstable"] * 6
     assert all(group["verdict"] != "stable" for group in tables["tsne_cluster"])
-    assert run["sweep"].scores["stability"].mean() < 0.75
+    assert run["sweep"].scores.stability.mean() < 0.75
 
 
 @pytest.mark.quick

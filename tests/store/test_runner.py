@@ -1,15 +1,16 @@
 import json
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cellsne.blocks import Block, Blocks, join
 from cellsne.cluster.executor import Threads, single_threaded_blas
 from cellsne.engine.runner import StageRunner
+from cellsne.records import Records, Rows, join
 from cellsne.store.blocks import StoredBlock
 from cellsne.store.results import decode, encode
 from cellsne.store.storage import open_storage
@@ -21,11 +22,11 @@ def runner(folder):
     return StageRunner(open_storage(folder), "stage", Threads(2))
 
 
-def count_up(index, calls, failing=None):
+def count_up(index, calls, failing=None) -> Rows:
     if index == failing:
         raise ZeroDivisionError
     calls.append(index)
-    return {"x": np.arange(index)}
+    return Rows(x=np.arange(index))
 
 
 def test_a_failed_step_resumes_with_only_the_missing_blocks(tmp_path):
@@ -35,7 +36,7 @@ def test_a_failed_step_resumes_with_only_the_missing_blocks(tmp_path):
     blocks = runner(tmp_path).map("step", count_up, 9, second)
     assert first
     assert sorted(first + second) == list(range(9))
-    assert join(blocks, "x").tolist() == [n for index in range(9) for n in range(index)]
+    assert join(blocks).x.tolist() == [n for index in range(9) for n in range(index)]
 
 
 def test_a_stream_is_told_what_is_whole_and_is_not_started_when_all_is(tmp_path):
@@ -48,7 +49,7 @@ def test_a_stream_is_told_what_is_whole_and_is_not_started_when_all_is(tmp_path)
     runner(tmp_path).stream("step", produce)
     runner(tmp_path).stream("step", produce)
     (tmp_path / "stage/step/2/x/c.0").unlink()
-    assert join(runner(tmp_path).stream("step", produce), "x").tolist() == [0, 1, 2, 3]
+    assert join(Records(Rows, runner(tmp_path).stream("step", produce))).x.tolist() == [0, 1, 2, 3]
     assert told == [set(), {0, 1, 3}]
 
 
@@ -89,8 +90,8 @@ class Inner:
 
 @dataclass(frozen=True)
 class Result:
-    one: Block
-    many: Blocks
+    one: Rows
+    many: Sequence[Rows]
     inner: dict[str, Inner | None]
     cost: float
 
@@ -100,7 +101,8 @@ def test_a_result_survives_strict_json(tmp_path):
     inner = {"block": Inner(("a", "b")), "float": None}
     text = json.dumps(encode(Result(blocks[2], blocks, inner, np.inf)), allow_nan=False)
     result = decode(json.loads(text), Result, open_storage(tmp_path))
-    assert (result.one, list(result.many)) == (blocks[2], list(blocks))
+    assert (result.one.block, result.many.blocks.path) == (blocks[2].block, blocks.blocks.path)
+    assert [part.x.tolist() for part in result.many] == [[], [0], [0, 1]]
     assert (result.inner, result.cost) == (inner, np.inf)
 
 

@@ -72,7 +72,7 @@ def test_density_gradient_matches_finite_differences(dof):
         return -0.3 * np.corrcoef(np.log(radii + 1e-3 * radii.mean()), in_map)[0, 1]
 
     def term(joint):
-        return [DensityTerm(radii[joint.order["cell"]], 0.3)]
+        return [DensityTerm(radii[joint.order.cell], 0.3)]
 
     plain, dense = (
         first_gradient(optimizer_at(X, y, terms, n_iter=0, dof=dof, **PLAIN))
@@ -102,7 +102,7 @@ def test_thinned_edges_stay_symmetric_and_keep_their_expected_weight():
         rows = np.resize(edges.row[16 * bundle : 16 * bundle + 16], stop - start)
         weights = (edges.weight[start:stop].astype(np.uint32) << 16).view(np.float32)
         np.add.at(thinned, (rows, edges.neighbor[start:stop]), weights)
-    cell = joint.order["cell"]
+    cell = joint.order.cell
     thinned, whole = thinned[:1000, :1000], 1000 * joint.in_input_order().toarray()[cell][:, cell]
     np.testing.assert_array_equal(thinned, thinned.T)
     np.testing.assert_allclose(thinned[whole > 0.01], whole[whole > 0.01], rtol=0.004)

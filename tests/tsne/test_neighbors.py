@@ -9,13 +9,14 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from cellsne import InputError, neighbors
-from cellsne.blocks import InMemory, MemoryBlock
+from cellsne.blocks import InMemory
 from cellsne.neighbors import blocked
+from cellsne.records import Rows
 from tests.tsne.support import blobs
 
 
 def search(x, k, threads=1, cuts=(), **options):
-    rows = [MemoryBlock({"x": part}) for part in np.split(x.astype(np.float32), cuts)]
+    rows = [Rows(x=part) for part in np.split(x.astype(np.float32), cuts)]
     return neighbors.search(InMemory(threads), rows, len(x), k, **options)
 
 

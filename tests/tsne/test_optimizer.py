@@ -61,7 +61,7 @@ def test_a_stopped_run_resumes_to_the_same_bits(options):
     assert runner.steps == list(range(1, whole.steps + 1))
     assert max(np.diff([0, *sorted(runner.saved), whole.steps])) <= 100
     for name in ("positions", "history", "snapshots"):
-        np.testing.assert_array_equal(resumed.block[name], whole.block[name])
+        np.testing.assert_array_equal(getattr(resumed.block, name), getattr(whole.block, name))
 
 
 def test_a_large_run_resumes_to_the_same_bits_amid_held_forces_and_kept_trees():

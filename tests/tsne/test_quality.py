@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 import cellsne
 from benchmarks.quality import Judge
-from cellsne.blocks import join
+from cellsne.records import join
 from cellsne.tsne import fit
 from tests.tsne.support import blobs, distances_kept, mapped, neighbors_kept
 

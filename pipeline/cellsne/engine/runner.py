@@ -2,14 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_type_hints
 
-from cellsne.blocks import Arrays, Producer, Task
+from cellsne.blocks import Producer
 from cellsne.cluster.executor import Advance, Executor, Threads
+from cellsne.records import Arrays, R, Record, Records
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.checkpoints import SUFFIX, Checkpoints
 from cellsne.store.records import find_record, write_record
 from cellsne.store.storage import Storage
+
+Task = Callable[..., Record]
 
 
 @dataclass
@@ -24,7 +27,10 @@ class StageRunner:
     steps: dict[str, int] = field(default_factory=dict)
     computed: int = 0
 
-    def map(self, step: str, task: Task, count: int, *args: Any) -> StoredBlocks:
+    def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Records[R]:
+        return Records(_record_of(task), self._each(step, task, count, *args))
+
+    def _each(self, step: str, task: Task, count: int, *args: Any) -> StoredBlocks:
         blocks = self._plan(step, count)
         done = 0
 
@@ -38,10 +44,10 @@ class StageRunner:
         self.executor.each(_BlockJob(blocks, task, args), range(count), note)
         return blocks
 
-    def once(self, step: str, task: Task, *args: Any) -> StoredBlock:
-        return self.map(step, _without_index, 1, task, *args)[0]
+    def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
+        return _record_of(task).of(self._each(step, _without_index, 1, task, *args)[0])
 
-    def run_exclusive(self, step: str, task: Task, *args: Any) -> StoredBlock:
+    def run_exclusive(self, step: str, task: Callable[..., R], *args: Any) -> R:
         blocks = self._plan(step, 1)
         checkpoints = Checkpoints(self.storage, blocks.path + SUFFIX)
         if blocks[0].damage():
@@ -49,7 +55,7 @@ class StageRunner:
             self.executor.run_exclusive(job, lambda done, total: self.progress(step, done, total))
             self.computed += 1
         checkpoints.keep_newest()
-        return blocks[0]
+        return _record_of(task).of(blocks[0])
 
     def stream(self, step: str, produce: Producer) -> StoredBlocks:
         path = f"{self.path}/{_folder_name(step)}"
@@ -84,11 +90,15 @@ class StageRunner:
         return blocks
 
 
+def _record_of(task: Callable[..., R]) -> type[R]:
+    return get_type_hints(task)["return"]
+
+
 def _folder_name(step: str) -> str:
     return checked_name(step.replace("/", ".").replace(" ", "-"))
 
 
-def _without_index(index: int, task: Task, *args: Any) -> Arrays:
+def _without_index(index: int, task: Task, *args: Any) -> Record:
     return task(*args)
 
 
@@ -103,7 +113,7 @@ class _BlockJob:
     def __call__(self, index: int) -> bool:
         if self.blocks[index].damage() is None:
             return False
-        self.blocks[index].write(self.task(index, *self.args))
+        self.blocks[index].write(self.task(index, *self.args).block.load())
         return True
 
 
@@ -124,7 +134,7 @@ class _ExclusiveJob:
 
     def __call__(self, threads: int, advance: Advance) -> None:
         workspace = _Workspace(threads, self.checkpoints.save, self.checkpoints.restore, advance)
-        self.block.write(self.task(workspace, *self.args))
+        self.block.write(self.task(workspace, *self.args).block.load())
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,15 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from cellsne.blocks import InMemory, MemoryBlock, join
+from cellsne.blocks import InMemory
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.components import Expression, fit_components, project
-from cellsne.preprocess.expression import select, to_arrays
+from cellsne.preprocess.expression import select, to_sparse_rows
 from cellsne.readers.held import HeldMatrix
 from cellsne.readers.source import spans
 from cellsne.readers.sparse import Csr, clean, stack
+from cellsne.records import join
 from cellsne.results.entries import pca_entries
 from cellsne.stages.pca import USUAL_COMPONENTS, component_count
 
@@ -105,9 +106,9 @@ def _add_pca(adata: AnnData, n_pcs: int | None, threads: int) -> None:
     blocks = []
     for start, stop in spans(adata.n_obs):
         chosen = select(_rows(adata, matrix, start, stop), np.ones(stop - start, bool), genes)
-        blocks.append(MemoryBlock(to_arrays(chosen, width)))
+        blocks.append(to_sparse_rows(chosen, width))
     expression, runner = Expression(blocks, adata.n_obs, width), InMemory(threads)
     with single_threaded_blas():
         model = fit_components(runner, expression, count)
-    adata.obsm["X_pca"] = join(project(runner, expression, model), "x")
+    adata.obsm["X_pca"] = join(project(runner, expression, model)).x
     adata.varm["PCs"], adata.uns["pca"] = pca_entries(model, genes, marked)

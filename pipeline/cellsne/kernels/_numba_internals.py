@@ -15,8 +15,8 @@ try:
     from numba.cpython.unsafe.numbers import trailing_zeros
 
     _rebuild, _reduce = CompileResult._rebuild, CompileResult._reduce
-    _needed = numba.njit(lambda: None)._cache, CPUTargetOptions._nrt
-except (ImportError, AttributeError) as error:
+    _needed = vars(numba.njit(lambda: None))["_cache"], CPUTargetOptions._nrt
+except (ImportError, AttributeError, KeyError) as error:
     raise ImportError(
         f"cellsne needs a part of Numba that version {numba.__version__} lacks ({error}).\n"
         'Upgrade cellsne, or run `pip install "numba<0.69"`.'
@@ -25,7 +25,7 @@ except (ImportError, AttributeError) as error:
 __all__ = ["NullCache", "get_or_insert_function", "global_constant", "pack_array", "trailing_zeros"]
 
 # Options of `numba.njit`.
-NO_REFERENCE_COUNTS = {"_nrt": False}
+NO_REFERENCE_COUNTS: dict[str, Any] = {"_nrt": False}
 
 
 def use_cache(dispatcher: Any, cache: NullCache) -> None:

@@ -5,16 +5,17 @@ visits every other group whose z-score against that bound is under a threshold. 
 on a sample with known neighbours so as to reach the recall asked for; a second sample measures it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, MemoryBlock, Workspace
+from cellsne.blocks import Workspace
 from cellsne.kernels import quantized_prefilter, search
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors import exact, metrics
-from cellsne.neighbors.graph import block_span
-from cellsne.neighbors.groups import group_cells
+from cellsne.neighbors.graph import Neighbors, block_span
+from cellsne.neighbors.groups import Arranged, group_cells
+from cellsne.records import Rows
 
 RECALL_SAMPLE = 500
 _CALIBRATION_SAMPLE = 1000
@@ -34,12 +35,12 @@ def _only(chosen: np.ndarray, visitors: np.ndarray, counts: np.ndarray) -> tuple
 class _Searcher:
     """Searches the arranged cells, reading only the tiles that it needs."""
 
-    def __init__(self, arranged: Block, k: int) -> None:
+    def __init__(self, arranged: Arranged, k: int) -> None:
         self.arranged, self.k = arranged, k
-        self.size = arranged["group_size"]
+        self.size = arranged.group_size
         self.center, self.variance = (
-            exact.owned(arranged["centre"]),
-            exact.owned(arranged["variance"]),
+            exact.owned(arranged.center),
+            exact.owned(arranged.variance),
         )
         self.first_row = np.append(0, np.cumsum(self.size))
         self.first_tile = np.append(0, np.cumsum(-(-self.size // LANES)))
@@ -52,7 +53,7 @@ class _Searcher:
         bounds = self.first_tile[first : stop + 1]
         shift = np.repeat(self.first_row[first:stop] - bounds[:-1] * LANES, np.diff(bounds) * LANES)
         rows = (np.arange(bounds[0] * LANES, bounds[-1] * LANES) + shift).astype(np.int32)
-        tiles = self.arranged.rows("tiles", int(bounds[0]), int(bounds[-1]))
+        tiles = self.arranged.rows(int(bounds[0]), int(bounds[-1])).tiles
         return exact.owned(tiles), rows.reshape(-1, LANES)
 
     def cells(self, start: int, stop: int) -> np.ndarray:
@@ -129,19 +130,19 @@ class _Searcher:
 
 
 def arrange(
-    workspace: Workspace, blocks: Blocks, k: int, metric: str, recall: float, seed: int
-) -> Arrays:
+    workspace: Workspace, blocks: Sequence[Rows], k: int, metric: str, recall: float, seed: int
+) -> Arranged:
     """Groups the cells and, unless `recall` is 1, sets the threshold and draws the test sample."""
     x, scale = metrics.euclidean_form(blocks, metric)
-    arranged = group_cells(x, seed, workspace.threads) | {"scale": np.array(scale)}
+    arranged = group_cells(x, seed, workspace.threads).updated(scale=np.array(scale))
     if recall == 1:
         return arranged
-    searcher = _Searcher(MemoryBlock(arranged), k)
+    searcher = _Searcher(arranged, k)
     size = min(len(x), RECALL_SAMPLE + _CALIBRATION_SAMPLE)
     drawn = np.random.default_rng([seed, 2]).choice(len(x), size, replace=False)
     tested = size * RECALL_SAMPLE // (RECALL_SAMPLE + _CALIBRATION_SAMPLE) or 1
     rows = np.concatenate([np.sort(drawn[:tested]), np.sort(drawn[tested:])])
-    queries = x[arranged["cell"][rows]]
+    queries = x[arranged.cell[rows]]
     truth, squared = exact.nearest_in_tiles(
         *searcher.tiles(0, len(searcher.size)), queries, rows, k, workspace.threads
     )
@@ -150,16 +151,16 @@ def arrange(
     # The first round has already found these, or others just as near.
     needed[np.isnan(needed) | (squared[tested:] >= best.bound[:, None])] = -np.inf
     threshold = np.quantile(needed, 1 - _MISSES_USED * (1 - recall), method="higher")
-    return arranged | {
-        "threshold": np.array(threshold, np.float32),
-        "tested_row": rows[:tested],
-        "tested_bound": squared[:tested, -1],
-    }
+    return arranged.updated(
+        threshold=np.array(threshold, np.float32),
+        tested_row=rows[:tested],
+        tested_bound=squared[:tested, -1],
+    )
 
 
 def search_block(
-    index: int, arranged: Block, cells: int, k: int, metric: str, is_exact: bool
-) -> Arrays:
+    index: int, arranged: Arranged, cells: int, k: int, metric: str, is_exact: bool
+) -> Neighbors:
     start, stop = block_span(index, cells)
     searcher, rows = _Searcher(arranged, k), np.arange(start, stop)
     queries = searcher.cells(start, stop)
@@ -169,18 +170,16 @@ def search_block(
         unvisited = ~searcher.surroundings(groups)
         searcher.visit(queries, best, lambda some: np.repeat(unvisited[some], members, axis=1))
     else:
-        threshold = arranged["threshold"]
+        threshold = arranged.threshold
         prefiltered = queries.shape[1] >= _PREFILTER_WIDTH
         searcher.visit(queries, best, lambda some: score(some) <= threshold, prefiltered)
     found, squared = exact.ranked(best, k)
-    result = {
-        "index": found,
-        "distance": metrics.distance(squared, metric, float(arranged["scale"])),
-    }
-    if not is_exact:
-        # Judged by distance, since of tied cells any one is as good as another. The prefilter
-        # sums in another order, which may change the last bits.
-        tested, bound = arranged["tested_row"], arranged["tested_bound"] * np.float32(1 + 2e-6)
-        own = (start <= tested) & (tested < stop)
-        result["hits"] = (squared[tested[own] - start] <= bound[own, None]).sum(axis=1)
-    return result
+    distance = metrics.distance(squared, metric, float(arranged.scale))
+    if is_exact:
+        return Neighbors(index=found, distance=distance)
+    # Judged by distance, since of tied cells any one is as good as another. The prefilter sums in
+    # another order, which may change the last bits.
+    tested, bound = arranged.tested_row, arranged.tested_bound * np.float32(1 + 2e-6)
+    own = (start <= tested) & (tested < stop)
+    hits = (squared[tested[own] - start] <= bound[own, None]).sum(axis=1)
+    return Neighbors(index=found, distance=distance, hits=hits)

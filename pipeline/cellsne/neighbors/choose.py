@@ -1,16 +1,17 @@
 """Picks a search for the metric and the size, and takes in graphs that were made elsewhere."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from cellsne.blocks import Arrays, Block, Blocks, Runner, Workspace
+from cellsne.blocks import Runner, Workspace
 from cellsne.errors import InputError
 from cellsne.neighbors import blocked, metrics
 from cellsne.neighbors.exact import sort_pairs
-from cellsne.neighbors.graph import Graph, block_count, block_span
+from cellsne.neighbors.graph import Graph, Neighbors, Order, block_count, block_span
+from cellsne.records import OPTIONAL, Rows, join
 
 # Up to here the exact search costs little more than calibrating the blocked one.
 EXACT_UP_TO = 16_384
@@ -19,9 +20,16 @@ _OTHER_METRICS_EXACT_UP_TO = 5_000
 _EDGES_FOR_ORDER = 10
 
 
+class WholeGraph(Order, Neighbors):
+    """From a search that is not cut into blocks."""
+
+    recall: np.ndarray = OPTIONAL
+    threads: np.ndarray = OPTIONAL
+
+
 def search(
     runner: Runner,
-    rows: Blocks,
+    rows: Sequence[Rows],
     cells: int,
     k: int,
     *,
@@ -46,7 +54,7 @@ def search(
     if method == "pynndescent" or not is_fast:
         arguments = rows, k, metric, metric_params or {}, seed, method == "exact"
         whole = runner.run_exclusive("arrange", _descend, *arguments)
-        return _cut_up(runner, whole, cells, k, method, float(whole["recall"]))
+        return _cut_up(runner, whole, cells, k, method, float(whole.recall))
     is_exact = method == "exact" or recall == 1
     arranged = runner.run_exclusive(
         "arrange", blocked.arrange, rows, k, metric, 1 if is_exact else recall, seed
@@ -56,7 +64,7 @@ def search(
     )
     if is_exact:
         return Graph(cells, k, arranged, blocks, "exact", 1.0)
-    hits = np.concatenate([block["hits"] for block in blocks])
+    hits = join(blocks).hits
     return Graph(cells, k, arranged, blocks, method, float(hits.mean()) / k)
 
 
@@ -67,15 +75,15 @@ def adopt(runner: Runner, indices: np.ndarray, distances: np.ndarray, k: int) ->
     return _cut_up(runner, whole, len(indices), k, "given", None)
 
 
-def _descend(workspace: Workspace, rows: Blocks, k: int, *arguments: Any) -> Arrays:
+def _descend(workspace: Workspace, rows: Sequence[Rows], k: int, *arguments: Any) -> WholeGraph:
     from cellsne.neighbors import nndescent
 
     indices, distances, recall = nndescent.search(metrics.checked_rows(rows), k, *arguments)
-    facts = {"recall": np.array(recall), "threads": np.array(nndescent.THREADS)}
-    return {**_renumber(indices, distances, k), **facts}
+    whole = _renumber(indices, distances, k)
+    return whole.updated(recall=np.array(recall), threads=np.array(nndescent.THREADS))
 
 
-def _renumber(indices: np.ndarray, distances: np.ndarray, k: int) -> Arrays:
+def _renumber(indices: np.ndarray, distances: np.ndarray, k: int) -> WholeGraph:
     """Sorts each row, drops the cell itself, and numbers the cells breadth first."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -93,15 +101,16 @@ def _renumber(indices: np.ndarray, distances: np.ndarray, k: int) -> Arrays:
     cell = reverse_cuthill_mckee(links).astype(np.int32)
     row = np.full(len(cell) + 1, -1, np.int32)
     row[cell] = np.arange(len(cell))
-    return {"cell": cell, "index": row[indices[cell, :k]], "distance": distances[cell, :k]}
+    return WholeGraph(cell=cell, index=row[indices[cell, :k]], distance=distances[cell, :k])
 
 
-def _slice(index: int, whole: Block, cells: int) -> Arrays:
-    return {name: whole.rows(name, *block_span(index, cells)) for name in ("index", "distance")}
+def _slice(index: int, whole: WholeGraph, cells: int) -> Neighbors:
+    own = whole.rows(*block_span(index, cells))
+    return Neighbors(index=own.index, distance=own.distance)
 
 
 def _cut_up(
-    runner: Runner, whole: Block, cells: int, k: int, method: str, recall: float | None
+    runner: Runner, whole: WholeGraph, cells: int, k: int, method: str, recall: float | None
 ) -> Graph:
     blocks = runner.map("search", _slice, block_count(cells), whole, cells)
     return Graph(cells, k, whole, blocks, method, recall)

@@ -1,11 +1,12 @@
 """The neighbour graph, and how it is cut into blocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Block, Blocks
 from cellsne.kernels.edges import WINDOW
+from cellsne.records import OPTIONAL, Record
 
 
 def rows_per_block(cells: int) -> int:
@@ -23,30 +24,39 @@ def block_span(index: int, cells: int) -> tuple[int, int]:
     return index * size, min((index + 1) * size, cells)
 
 
+class Order(Record):
+    cell: np.ndarray  # int32: the input cell in each row of the graph
+
+
+class Neighbors(Record):
+    """Both are (rows, k), nearest first. A missing one is index -1 at an infinite distance."""
+
+    index: np.ndarray  # int32: rows of the graph
+    distance: np.ndarray  # float32
+    # Of an approximate search: the true neighbours found for each tested row.
+    hits: np.ndarray = OPTIONAL
+
+
 @dataclass(frozen=True)
 class Graph:
-    """Rows are in search order: row r is input cell `order["cell"][r]`.
-
-    Each block holds "index" (int32, rows of this graph) and "distance" (float32), both (rows, k)
-    and nearest first. A missing neighbour is index -1 at an infinite distance.
-    """
+    """Rows are in search order: row r is input cell `order.cell[r]`."""
 
     cells: int
     k: int
-    order: Block
-    blocks: Blocks
+    order: Order
+    blocks: Sequence[Neighbors]
     method: str
     # The share of the true neighbours found, on a sample. None for a graph made elsewhere.
     recall: float | None
 
     def nearest(self, k: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Indices and distances of the nearest `k`, with cells numbered as in the input."""
-        cell = self.order["cell"]
+        cell = self.order.cell
         shape = (self.cells, min(k or self.k, self.k))
         indices, distances = np.empty(shape, np.int32), np.empty(shape, np.float32)
         for number, block in enumerate(self.blocks):
             rows = cell[slice(*block_span(number, self.cells))]
-            found = block["index"][:, : shape[1]]
+            found = block.index[:, : shape[1]]
             indices[rows] = np.where(found < 0, -1, cell[found])
-            distances[rows] = block["distance"][:, : shape[1]]
+            distances[rows] = block.distance[:, : shape[1]]
         return indices, distances

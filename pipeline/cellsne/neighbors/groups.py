@@ -6,14 +6,32 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import scipy.sparse
 
-from cellsne.blocks import Arrays
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors.exact import squared_distances, to_tiles
+from cellsne.neighbors.graph import Order
+from cellsne.records import OPTIONAL
+from cellsne.stored_names import stored_as
 
 _DISTRICT_SIZE = 8192
 _SAMPLED_PER_DISTRICT = 128
 _ROUNDS = 4
 _ROWS_PER_BATCH = 2048
+
+
+class Arranged(Order):
+    """The cells in search order, as tiles that do not straddle groups, and each group's summary."""
+
+    tiles: np.ndarray
+    group_size: np.ndarray
+    center: np.ndarray = stored_as("centre")
+    variance: np.ndarray
+    # The factor that the rows were scaled by.
+    scale: np.ndarray = OPTIONAL
+    # Of an approximate search: the z-score under which a group is visited, and the rows on which
+    # recall is measured, with their true k-th squared distances.
+    threshold: np.ndarray = OPTIONAL
+    tested_row: np.ndarray = OPTIONAL
+    tested_bound: np.ndarray = OPTIONAL
 
 
 def _closest(
@@ -57,8 +75,7 @@ def _members(label: np.ndarray) -> list[np.ndarray]:
     return [rows for rows in np.split(order, np.cumsum(np.bincount(label))) if len(rows)]
 
 
-def group_cells(x: np.ndarray, seed: int, threads: int) -> dict[str, np.ndarray]:
-    """The cells in search order, as tiles that do not straddle groups, and each group's summary."""
+def group_cells(x: np.ndarray, seed: int, threads: int) -> Arranged:
     rng = np.random.default_rng([seed, 0])
     # Larger groups for more cells keep the cost of choosing groups below that of reading them.
     size = max(128, math.isqrt(len(x)) // 3)
@@ -76,10 +93,10 @@ def group_cells(x: np.ndarray, seed: int, threads: int) -> dict[str, np.ndarray]
     with ThreadPoolExecutor(threads) as pool:
         district = _members(_closest(x, _chained(_centers(x[sample], districts, rng)), pool))
         groups = [g for found in pool.map(divide, range(len(district)), district) for g in found]
-    return dict(_describe(x, groups))
+    return _describe(x, groups)
 
 
-def _describe(x: np.ndarray, groups: list[np.ndarray]) -> Arrays:
+def _describe(x: np.ndarray, groups: list[np.ndarray]) -> Arranged:
     sizes = np.array([len(cells) for cells in groups])
     first_tile = np.append(0, np.cumsum(-(-sizes // LANES)))
     tiles = np.empty((first_tile[-1], x.shape[1], LANES), np.float32)
@@ -90,10 +107,10 @@ def _describe(x: np.ndarray, groups: list[np.ndarray]) -> Arrays:
         tiles[first_tile[number] : first_tile[number + 1]] = to_tiles(own)
         center[number] = own.mean(axis=0, dtype=np.float64)
         variance[number] = np.square(own - center[number]).sum() / len(own)
-    return {
-        "cell": np.concatenate(groups).astype(np.int32),
-        "tiles": tiles,
-        "group_size": sizes,
-        "centre": center,
-        "variance": variance,
-    }
+    return Arranged(
+        cell=np.concatenate(groups).astype(np.int32),
+        tiles=tiles,
+        group_size=sizes,
+        center=center,
+        variance=variance,
+    )

@@ -1,17 +1,19 @@
 """The metrics that are Euclidean after a change of the rows, and so run on the fast path."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cellsne.blocks import Blocks, join
 from cellsne.errors import InputError
 from cellsne.neighbors.exact import rescaled, scale_for
+from cellsne.records import Rows, join
 
 FAST = ("euclidean", "l2", "sqeuclidean", "cosine", "correlation")
 _ANGULAR = ("cosine", "correlation")
 
 
-def checked_rows(blocks: Blocks) -> np.ndarray:
-    x = join(blocks, "x")
+def checked_rows(blocks: Sequence[Rows]) -> np.ndarray:
+    x = join(blocks).x
     low, high = x.min(axis=0), x.max(axis=0)
     if not np.isfinite([low, high]).all():
         raise InputError(
@@ -26,7 +28,7 @@ def checked_rows(blocks: Blocks) -> np.ndarray:
     return x
 
 
-def euclidean_form(blocks: Blocks, metric: str) -> tuple[np.ndarray, float]:
+def euclidean_form(blocks: Sequence[Rows], metric: str) -> tuple[np.ndarray, float]:
     """Rows whose Euclidean neighbours are the metric's, and the factor that they were scaled by."""
     x = checked_rows(blocks)
     x = rescaled(x, scale := scale_for(x))

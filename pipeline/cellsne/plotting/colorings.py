@@ -9,10 +9,9 @@ import pandas as pd
 
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.preprocess.expression import from_block
 from cellsne.quality.labels import CLUSTER, Column, Groups, read_column
 from cellsne.readers.genes import gene_symbols
-from cellsne.readers.sparse import Csr
+from cellsne.readers.sparse import Csr, SparseRows
 from cellsne.results.summary import obs_columns
 from cellsne.results.tables import cell_table, with_columns
 from cellsne.settings.values import did_you_mean
@@ -69,7 +68,7 @@ class Colorings:
         filtered, normalized = run["filter"], run["normalize"]
         blocks: Iterator[Csr]
         if np.isin(genes, self.chosen_genes).all():
-            held, blocks = self.chosen_genes, map(from_block, normalized.matrix)
+            held, blocks = self.chosen_genes, map(SparseRows.to_csr, normalized.matrix)
         else:
             if run.manifest["inputs"]:
                 run.check_input()
@@ -91,7 +90,7 @@ class Colorings:
 
     def _clusters(self) -> Groups:
         """Named by their markers, from which a biologist can tell the cell type."""
-        clusters = Groups.numbered(self.run["quality"].cells["cluster"])
+        clusters = Groups.numbered(self.run["quality"].cells.cluster)
         if len(markers := self.markers(CLUSTER)) < 2:
             return clusters
         names = [

@@ -1,18 +1,20 @@
 """Principal components of a sparse matrix that is only ever seen in blocks of cells."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, Runner
+from cellsne.blocks import Runner
 from cellsne.errors import InputError
 from cellsne.kernels import products
 from cellsne.preprocess.eigen import Product, leading_eigenvectors
-from cellsne.preprocess.expression import from_block, with_values
-from cellsne.preprocess.sums import GeneSums, add_up, kernel_arrays, shares_of, typed
-from cellsne.readers.sparse import Csr
+from cellsne.preprocess.expression import with_values
+from cellsne.preprocess.sums import GeneSums, Sums, add_up, kernel_arrays, shares_of, typed
+from cellsne.readers.sparse import Csr, SparseRows
+from cellsne.records import Record, Rows
+from cellsne.stored_names import stored_as
 
 # Above this many genes the covariance is not formed: each product with it reads the blocks again.
 WIDEST_COVARIANCE = 6000
@@ -23,36 +25,57 @@ SLAB = 1024
 BAND = 48
 
 
+class Scaling(Record):
+    """Of each gene. Its values are clipped at `low` and `high`."""
+
+    mean: np.ndarray
+    std: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Gram(Sums):
+    triangle: np.ndarray  # the lower half of XᵀX, by rows
+
+
+class Model(Record):
+    loadings: np.ndarray  # (genes, components)
+    center: np.ndarray = stored_as("centre")  # of the scores, before they are centred
+    variance: np.ndarray
+    variance_ratio: np.ndarray
+
+
 @dataclass(frozen=True)
 class Expression:
-    """The matrix to decompose: blocks made by `to_arrays`, and the scaling of its genes, if any."""
+    """The matrix to decompose: its blocks, and the scaling of its genes, if any."""
 
-    blocks: Blocks
+    blocks: Sequence[SparseRows]
     cells: int
     genes: int
-    # "mean" and "std" of each gene, and the "low" and "high" at which its values are clipped.
-    scaling: Block | None = None
+    scaling: Scaling | None = None
 
     def read(self, index: int) -> Csr:
-        return self.scaled(from_block(self.blocks[index]))
+        return self.scaled(self.blocks[index].to_csr())
 
     def scaled(self, matrix: Csr) -> Csr:
         """Clipped values of unit variance, shifted to keep the zeros. Centring undoes that."""
         if self.scaling is None:
             return matrix
-        low, high, std = (self.scaling[name][matrix.indices] for name in ("low", "high", "std"))
+        low, high, std = (
+            of_genes[matrix.indices]
+            for of_genes in (self.scaling.low, self.scaling.high, self.scaling.std)
+        )
         return with_values(matrix, (np.clip(matrix.data, low, high) - np.clip(0, low, high)) / std)
 
 
-def fit_scaling(runner: Runner, expression: Expression, limit: float) -> Block:
+def fit_scaling(runner: Runner, expression: Expression, limit: float) -> Scaling:
     """The `scaling` that gives each gene unit variance, clipped at `limit` standard deviations."""
     shares = shares_of(len(expression.blocks))
     parts = runner.map("moments", _moments, len(shares), expression, shares)
     return runner.once("scaling", _scaling, parts, expression.cells, limit)
 
 
-def fit_components(runner: Runner, expression: Expression, count: int) -> Block:
-    """The model: "loadings" (genes, count), the scores' "centre", "variance", "variance_ratio"."""
+def fit_components(runner: Runner, expression: Expression, count: int) -> Model:
     # Each task stores half a covariance matrix: 8 tasks for 100,000 cells, 250 for 100 million.
     shares = shares_of(len(expression.blocks), math.ceil(math.sqrt(expression.cells) / 40))
     task = _gram if expression.genes <= WIDEST_COVARIANCE else _moments
@@ -60,36 +83,35 @@ def fit_components(runner: Runner, expression: Expression, count: int) -> Block:
     return runner.once("components", _components, parts, expression, count)
 
 
-def project(runner: Runner, expression: Expression, model: Block) -> Blocks:
-    """For each block, "x": its cells' components."""
+def project(runner: Runner, expression: Expression, model: Model) -> Sequence[Rows]:
     return runner.map("scores", _scores, len(expression.blocks), expression, model)
 
 
-def scores(matrix: Csr, model: Block) -> np.ndarray:
+def scores(matrix: Csr, model: Model) -> np.ndarray:
     """The components of a block of values, already scaled if the model's were."""
-    out = np.tile(-model["centre"], (len(matrix.indptr) - 1, 1))
-    products.add_product(*kernel_arrays(matrix), typed(model["loadings"], np.float64), out)
+    out = np.tile(-model.center, (len(matrix.indptr) - 1, 1))
+    products.add_product(*kernel_arrays(matrix), typed(model.loadings, np.float64), out)
     return out.astype(np.float32)
 
 
-def _scores(index: int, expression: Expression, model: Block) -> Arrays:
-    return {"x": scores(expression.read(index), model)}
+def _scores(index: int, expression: Expression, model: Model) -> Rows:
+    return Rows(x=scores(expression.read(index), model))
 
 
-def _moments(task: int, expression: Expression, shares: list[range]) -> Arrays:
+def _moments(task: int, expression: Expression, shares: list[range]) -> Sums:
     sums = GeneSums.zeros(1, expression.genes)
     for index in shares[task]:
         sums.add(expression.read(index))
-    return {"sums": sums.table[0]}
+    return Sums(sums=sums.table[0])
 
 
-def _scaling(parts: Blocks, cells: int, limit: float) -> Arrays:
-    mean, variance = GeneSums(add_up(parts, "sums")).moments(cells)
+def _scaling(parts: Sequence[Sums], cells: int, limit: float) -> Scaling:
+    mean, variance = GeneSums(add_up(part.sums for part in parts)).moments(cells)
     std = np.where(variance > 0, np.sqrt(variance), 1)
-    return {"mean": mean, "std": std, "low": mean - limit * std, "high": mean + limit * std}
+    return Scaling(mean=mean, std=std, low=mean - limit * std, high=mean + limit * std)
 
 
-def _gram(task: int, expression: Expression, shares: list[range]) -> Arrays:
+def _gram(task: int, expression: Expression, shares: list[range]) -> Gram:
     genes = expression.genes
     sums = GeneSums.zeros(1, genes)
     triangle = np.zeros(genes * (genes + 1) // 2)
@@ -98,7 +120,7 @@ def _gram(task: int, expression: Expression, shares: list[range]) -> Arrays:
         sums.add(matrix)
         dense = len(matrix.data) > DENSE_SHARE * genes * (len(matrix.indptr) - 1)
         (_add_dense_gram if dense else _add_sparse_gram)(matrix, genes, triangle)
-    return {"sums": sums.table[0], "triangle": triangle}
+    return Gram(sums=sums.table[0], triangle=triangle)
 
 
 def _slabs(matrix: Csr) -> Iterable[Csr]:
@@ -123,22 +145,22 @@ def _add_dense_gram(matrix: Csr, genes: int, triangle: np.ndarray) -> None:
         triangle += (values.T @ values)[lower]
 
 
-def _components(parts: Blocks, expression: Expression, count: int) -> Arrays:
-    mean, variances = GeneSums(add_up(parts, "sums")).moments(expression.cells)
+def _components(parts: Sequence[Gram], expression: Expression, count: int) -> Model:
+    mean, variances = GeneSums(add_up(part.sums for part in parts)).moments(expression.cells)
     if not variances.any():
         raise identical_cells(expression.cells)
     if expression.genes <= WIDEST_COVARIANCE:
-        times = _held_product(add_up(parts, "triangle"), mean, expression.cells)
+        times = _held_product(add_up(part.triangle for part in parts), mean, expression.cells)
     else:
         times = _streamed_product(expression, mean)
     variance, vectors = leading_eigenvectors(times, expression.genes, count)
     loadings = vectors.astype(np.float32)
-    return {
-        "loadings": loadings,
-        "centre": mean @ loadings,
-        "variance": variance,
-        "variance_ratio": variance / variances.sum(),
-    }
+    return Model(
+        loadings=loadings,
+        center=mean @ loadings,
+        variance=variance,
+        variance_ratio=variance / variances.sum(),
+    )
 
 
 def _held_product(triangle: np.ndarray, mean: np.ndarray, cells: int) -> Product:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block
 from cellsne.kernels import counts as kernels
 from cellsne.preprocess.sums import cell_sums, kernel_arrays, reciprocal, typed
-from cellsne.readers.sparse import Csr
+from cellsne.readers.sparse import Csr, SparseRows
 
 
 @dataclass(frozen=True)
@@ -62,11 +61,7 @@ def no_cells() -> Csr:
     return Csr(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
 
 
-def to_arrays(matrix: Csr, genes: int) -> Arrays:
+def to_sparse_rows(matrix: Csr, genes: int) -> SparseRows:
     """A matrix as a task's result, with indices no wider than its `genes` need."""
     indices = matrix.indices.astype(np.min_scalar_type(genes))
-    return {"indptr": matrix.indptr, "indices": indices, "data": matrix.data}
-
-
-def from_block(block: Block) -> Csr:
-    return Csr(block["indptr"], block["indices"].astype(np.int32), block["data"])
+    return SparseRows(indptr=matrix.indptr, indices=indices, data=matrix.data)

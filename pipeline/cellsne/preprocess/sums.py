@@ -1,14 +1,15 @@
 """Sums over cells and genes, added up in an order that the data alone decides."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from cellsne.blocks import Blocks
 from cellsne.kernels import counts as kernels
 from cellsne.readers.sparse import Csr
+from cellsne.records import Record
 
 
 def shares_of(blocks: int, tasks: int | None = None) -> list[range]:
@@ -20,12 +21,17 @@ def shares_of(blocks: int, tasks: int | None = None) -> list[range]:
     return [range(a, b) for a, b in pairwise(blocks * task // tasks for task in range(tasks + 1))]
 
 
-def add_up(parts: Blocks, name: str) -> np.ndarray:
-    """The sum of one array over all parts, read one at a time."""
-    total = np.array(parts[0][name])
-    for index in range(1, len(parts)):
-        total += parts[index][name]
+def add_up(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """Their sum, in order, with one read at a time."""
+    arrays = iter(arrays)
+    total = np.array(next(arrays))
+    for array in arrays:
+        total += array
     return total
+
+
+class Sums(Record):
+    sums: np.ndarray  # usually the table of a `GeneSums`
 
 
 def kernel_arrays(matrix: Csr) -> list[np.ndarray]:

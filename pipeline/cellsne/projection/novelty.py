@@ -67,9 +67,9 @@ class NoveltyScorer:
 def _sample(run: Results) -> tuple[np.ndarray, Csr | None]:
     """The scores and the scaled expression of cells from across the run."""
     components, normalized = run[pca.STAGE], run[normalize.STAGE]
-    filled = [index for index, block in enumerate(components.representation) if len(block["x"])]
+    filled = [index for index, block in enumerate(components.representation) if len(block.x)]
     chosen = filled[:: -(-len(filled) // _SAMPLE_BLOCKS)]
-    scores = np.concatenate([components.representation[index]["x"] for index in chosen])
+    scores = np.concatenate([components.representation[index].x for index in chosen])
     stride = -(-len(scores) // _SAMPLE_CELLS)
     if normalized.matrix is None:
         return scores[::stride], None

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from cellsne._version import __version__
-from cellsne.blocks import join
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.neighbors.queries import Metric, nearest_rows
@@ -19,6 +18,7 @@ from cellsne.readers.combine import Combined
 from cellsne.readers.dataset import Context, listed, no_such
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
 from cellsne.readers.source import spans
+from cellsne.records import join
 from cellsne.results.contents import Contents, embeddings
 from cellsne.results.tables import cell_table, with_columns
 from cellsne.settings import lookup
@@ -51,7 +51,7 @@ def project(
 ) -> Contents:
     """`given` holds the settings for reading the new cells."""
     positions = run["embed"].positions
-    reference = _Reference(run, join(run[pca.STAGE].representation, "x"), cell_table(run), threads)
+    reference = _Reference(run, join(run[pca.STAGE].representation).x, cell_table(run), threads)
     known_labels = {label: _label_column(reference, label) for label in labels}
     scorer = NoveltyScorer.of(run, reference.x, lambda rows, k: reference.neighbors(rows, k)[0])
     with scratch_context(_input_settings(run, given)) as context:

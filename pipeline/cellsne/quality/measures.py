@@ -15,7 +15,7 @@ NEIGHBORS = 10
 SAMPLED_PAIRS = 50_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Measures:
     """Each is 1 at best. None stands for a measure that so few cells or groups do not define."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.blocks import Arrays, Block
+from cellsne.records import Arrays, Block
 
 
 def pack_json(value: Any) -> np.ndarray:

@@ -1,18 +1,19 @@
 """The input as the stages see it: clean blocks of cells, cut the same way for every format."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from cellsne.blocks import Arrays, Block, Blocks
 from cellsne.errors import InputError, warn
 from cellsne.readers import frames, genes
 from cellsne.readers.containers import StoredMatrix
 from cellsne.readers.dataset import clean_rows
-from cellsne.readers.sparse import Csr, move_columns, narrow
+from cellsne.readers.sparse import Csr, SparseRows, move_columns, narrow
+from cellsne.records import Record
 
 Values = Literal["counts", "fractional", "logged", "scaled", "representation"]
 # The kinds of values that may be negative.
@@ -29,9 +30,17 @@ def spans(n_cells: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, n_cells)) for start in range(0, n_cells, size)]
 
 
-def compact(rows: Csr) -> Arrays:
+def compact(rows: Csr) -> SparseRows:
     """A block as it is stored."""
-    return {"indptr": rows.indptr, "indices": narrow(rows.indices), "data": narrow(rows.data)}
+    return SparseRows(indptr=rows.indptr, indices=narrow(rows.indices), data=narrow(rows.data))
+
+
+class Description(Record):
+    """Its block also holds the frames "obs" and "var"."""
+
+    facts: np.ndarray  # JSON
+    # For each column of the input, its place among the genes, or -1.
+    destination: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,8 +52,8 @@ class Source:
 
     shape: tuple[int, int]
     values: Values
-    description: Block
-    copies: Blocks = ()
+    description: Description
+    copies: Sequence[SparseRows] = ()
     original: StoredMatrix | None = None
 
     @property
@@ -59,35 +68,34 @@ class Source:
         """Sorted and finite, with no repeats or zeros. Callers must not write to it."""
         if self.original is not None:
             return self._read_original(self.original, index)
-        stored = self.copies[len(self.copies) - self.n_blocks + index]
-        return Csr(*(stored[name] for name in Csr._fields)).widened()
+        return self.copies[len(self.copies) - self.n_blocks + index].to_csr()
 
     def _read_original(self, matrix: StoredMatrix, index: int) -> Csr:
         name, signed = matrix.file.name, self.values in SIGNED
         rows = clean_rows(name, matrix, *self.span(index), lambda: self.obs().index, signed)
         if matrix.shape == self.shape:
             return rows
-        return move_columns(rows, self.description["destination"], self.shape[1])
+        return move_columns(rows, self.description.destination, self.shape[1])
 
     def dense(self, index: int) -> np.ndarray:
         return self.block(index).to_scipy(self.shape[1]).toarray()
 
     def obs(self) -> pd.DataFrame:
-        return frames.unpack(self.description, "obs")
+        return frames.unpack(self.description.block, "obs")
 
     def var(self) -> pd.DataFrame:
-        return frames.unpack(self.description, "var")
+        return frames.unpack(self.description.block, "var")
 
     def mitochondrial(self) -> np.ndarray:
         return genes.mitochondrial(self.var())
 
     def not_counts(self) -> InputError:
         """What is the matter with logged or scaled values, and where the counts may be."""
-        return InputError(*frames.unpack_json(self.description["facts"])["not_counts"])
+        return InputError(*frames.unpack_json(self.description.facts)["not_counts"])
 
     def announce(self) -> None:
         """Tell the user what was chosen and what looked odd when the input was read."""
-        facts = frames.unpack_json(self.description["facts"])
+        facts = frames.unpack_json(self.description.facts)
         for note in facts["notes"]:
             logging.getLogger("cellsne").info(note)
         for warning in facts["warnings"]:

@@ -8,6 +8,7 @@ import numpy as np
 from cellsne.errors import InputError
 from cellsne.kernels.entries import is_clean
 from cellsne.readers import limits
+from cellsne.records import Record
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -163,3 +164,14 @@ def narrow(array: np.ndarray) -> np.ndarray:
         if array.dtype.kind != "f" or np.array_equal(narrowed, array):
             return narrowed
     return array
+
+
+class SparseRows(Record):
+    """A `Csr` as it is stored, in types that may be narrower."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+
+    def to_csr(self) -> Csr:
+        return Csr(self.indptr, self.indices, self.data).widened()

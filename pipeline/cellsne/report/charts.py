@@ -58,7 +58,7 @@ def _of_optimizer(run: StoredRun) -> Iterator[Chart]:
         "1 if a cell's true neighbours lie next to it, 0 if no nearer than chance. The "
         f"{graph.method} search found {graph.recall:.1%} of them."
     )
-    yield _histogram("Reliability", note, "score", run["quality"].cells["reliability"], log=False)
+    yield _histogram("Reliability", note, "score", run["quality"].cells.reliability, log=False)
 
 
 def _of_cells(run: StoredRun) -> Iterator[Chart]:
@@ -108,7 +108,7 @@ def _of_genes(run: StoredRun) -> Iterator[Chart]:
 
 def _of_components(run: StoredRun) -> Iterator[Chart]:
     if (model := run["pca"].model) is not None:
-        shares = 100 * model["variance_ratio"]
+        shares = 100 * model.variance_ratio
         note = (
             f"The {len(shares)} components hold {shares.sum():.0f}% of the chosen genes' variance."
         )

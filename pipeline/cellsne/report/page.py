@@ -47,7 +47,7 @@ def write_report(run: StoredRun, path: Path) -> None:
 
 def _data(run: StoredRun) -> dict[str, Any]:
     embedding = run["embed"]
-    positions, filmed = embedding.positions, embedding.block["snapshot_cells"]
+    positions, filmed = embedding.positions, embedding.block.snapshot_cells
     shown = show_cells(Colorings(run), positions, filmed)
     return {
         **shown.data,
@@ -82,7 +82,7 @@ def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[s
     own = to_stored(quality.tsne) | {"kl": run["embed"].kl}
     layouts = [
         _layout(positions[cells], name="t-SNE", measures=own),
-        _layout(quality.cells["linear"][cells], name="PCA", measures=to_stored(quality.linear)),
+        _layout(quality.cells.linear[cells], name="PCA", measures=to_stored(quality.linear)),
     ]
     note = (
         "PCA tends to keep large distances and to lose neighbours; t-SNE does the reverse. Class "
@@ -102,7 +102,7 @@ def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[s
 
 def _film(run: StoredRun, filmed: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
     block, by_cell = run["embed"].block, np.argsort(cells)
-    frames = zip(block["snapshots"], block["snapshot_steps"].tolist(), strict=True)
+    frames = zip(block.snapshots, block.snapshot_steps.tolist(), strict=True)
     return {
         "cells": pack(by_cell[np.searchsorted(cells[by_cell], filmed)].astype(np.int32)),
         "frames": [_layout(positions, step=step) for positions, step in frames],
@@ -120,9 +120,7 @@ def _sweep(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
     # The page's cells are shuffled, so the first ones are a sample.
     cells = cells[: _SWEEP_DOTS // len(sweep.maps)]
     maps = [
-        _layout(
-            block["positions"][cells], measures=to_stored(measures) | {"kl": float(block["kl"])}
-        )
+        _layout(block.positions[cells], measures=to_stored(measures) | {"kl": float(block.kl)})
         for block, measures in zip(sweep.maps, sweep.measures, strict=True)
     ]
     return {

@@ -1,6 +1,6 @@
 """What a result holds, in AnnData's terms. The large parts are read block by block, when asked."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from cellsne._version import __version__
-from cellsne.blocks import Blocks
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.preprocess.expression import from_block, select
+from cellsne.preprocess.expression import select
 from cellsne.readers.sparse import Csr
+from cellsne.records import Rows
 from cellsne.results.entries import pca_entries, tsne_parameters
 from cellsne.results.tables import cell_table, gene_table, with_columns
 from cellsne.stages import filter, harmony, normalize, pca
@@ -117,12 +117,12 @@ def _run_entries(run: StoredRun) -> dict[str, Any]:
     return uns
 
 
-def _rows(blocks: Blocks) -> Iterator[np.ndarray]:
-    return (block["x"] for block in blocks)
+def _rows(blocks: Sequence[Rows]) -> Iterator[np.ndarray]:
+    return (block.x for block in blocks)
 
 
 def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
-    return ({"X": from_block(block)} for block in run[normalize.STAGE].matrix or ())
+    return ({"X": block.to_csr()} for block in run[normalize.STAGE].matrix or ())
 
 
 def _all_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:

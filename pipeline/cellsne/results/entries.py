@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.blocks import Block
+from cellsne.preprocess.components import Model
 from cellsne.tsne.embed import Embedding
 from cellsne.tsne.sigma import Bandwidths
 
 
 def pca_entries(
-    model: Block, genes: np.ndarray, marked: bool = True
+    model: Model, genes: np.ndarray, marked: bool = True
 ) -> tuple[np.ndarray, dict[str, Any]]:
     """`varm["PCs"]` and `uns["pca"]`. `genes` masks those used, which `var` has `marked` or not."""
-    loadings = np.zeros((len(genes), len(model["variance"])), np.float32)
-    loadings[genes] = model["loadings"]
+    loadings = np.zeros((len(genes), len(model.variance)), np.float32)
+    loadings[genes] = model.loadings
     parameters: dict[str, Any] = {"zero_center": True, "use_highly_variable": marked}
     if marked:
         parameters["mask_var"] = "highly_variable"
-    spectrum = {name: model[name] for name in ("variance", "variance_ratio")}
+    spectrum = {"variance": model.variance, "variance_ratio": model.variance_ratio}
     return loadings, {"params": parameters, **spectrum}
 
 

@@ -15,13 +15,13 @@ from cellsne.stored_names import to_stored
 
 def obs_columns(run: Results) -> dict[str, Any]:
     cells = run[quality.STAGE].cells
-    clusters = Groups.numbered(cells["cluster"])
+    clusters = Groups.numbered(cells.cluster)
     columns = {
         CLUSTER: pd.Categorical.from_codes(clusters.codes, pd.Index(clusters.names, dtype=object)),
-        RELIABILITY: cells["reliability"],
+        RELIABILITY: cells.reliability,
     }
     if "sweep" in run:
-        columns[STABILITY] = run["sweep"].scores["stability"]
+        columns[STABILITY] = run["sweep"].scores.stability
     return columns
 
 
@@ -43,8 +43,8 @@ def group_stability(run: Results) -> dict[str, list[dict[str, Any]]]:
     scores = run["sweep"].scores
     tables = {}
     for number, (column, groups) in enumerate(quality.groupings(run).items()):
-        stability = groups.means(scores["stability"][:, None])[:, 0]
-        rows = zip(groups.names, groups.sizes, scores[f"cohesion-{number}"], stability, strict=True)
+        stability = groups.means(scores.stability[:, None])[:, 0]
+        rows = zip(groups.names, groups.sizes, scores.cohesion(number), stability, strict=True)
         tables[column] = [
             {
                 "name": name,

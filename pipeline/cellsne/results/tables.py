@@ -32,16 +32,16 @@ def gene_columns(run: Results) -> dict[str, np.ndarray]:
     columns = {}
     if filtered.transform == "log1p":
         columns = {
-            "mt": table["mt"],
-            "n_cells_by_counts": table["n_cells_by_counts"],
-            "mean_counts": table["total_counts"] / filtered.input_cells,
-            "pct_dropout_by_counts": 100 * (1 - table["n_cells_by_counts"] / filtered.input_cells),
-            "total_counts": table["total_counts"],
-            "n_cells": table["n_cells"],
+            "mt": table.mt,
+            "n_cells_by_counts": table.n_cells_by_counts,
+            "mean_counts": table.total_counts / filtered.input_cells,
+            "pct_dropout_by_counts": 100 * (1 - table.n_cells_by_counts / filtered.input_cells),
+            "total_counts": table.total_counts,
+            "n_cells": table.n_cells,
         }
-    places = np.flatnonzero(table["keep"])
-    for name in unpack_json(choice["columns"]):
-        columns[name] = scatter(choice[name], places, filtered.input_genes)
+    places = np.flatnonzero(table.keep)
+    for name in unpack_json(choice.columns):
+        columns[name] = scatter(choice.block[name], places, filtered.input_genes)
     return columns
 
 

@@ -6,17 +6,18 @@ resumes or repairs the stage. Its steps must therefore follow from its key alone
 
 A result is a frozen dataclass of blocks and small facts. It is stored as JSON, and a finished run
 is opened from that, with no input and no replay. Its fields may hold None, numbers, text, small
-arrays, `Block`, `Blocks`, and lists, tuples, text-keyed dicts and dataclasses of these. A field
-added in a later release needs a default.
+arrays, records, sequences of records, and lists, tuples, text-keyed dicts and dataclasses of these.
+A field added in a later release needs a default.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar, overload
 
-from cellsne.blocks import Blocks, Runner
+from cellsne.blocks import Runner
 from cellsne.errors import InputError
+from cellsne.records import Rows
 from cellsne.settings import Settings
 
 R = TypeVar("R")
@@ -77,8 +78,8 @@ class Results:
         return (stage if isinstance(stage, str) else stage.name) in self.finished
 
     @property
-    def representation(self) -> Blocks:
-        """What the map is made from: array "x" holds each block's kept cells, as float32."""
+    def representation(self) -> Sequence[Rows]:
+        """What the map is made from: each block's kept cells."""
         return self["harmony" if "harmony" in self else "pca"].representation
 
 

@@ -1,16 +1,16 @@
 """The filter stage: quality measures of cells and genes, and which of them are kept."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, join
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.sums import GeneSums, add_up, cell_sums, reciprocal, shares_of
 from cellsne.readers.source import Source
+from cellsne.records import Record, join
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.stages.contract import Context, Stage
@@ -24,6 +24,27 @@ LIMITS = {
     "max_mito": ("pct_counts_mt", "over {:g}% mitochondrial counts"),
 }
 USUAL_MIN_GENES = 200
+
+
+class CellScreen(Record):
+    """Of one share of the input's blocks."""
+
+    measures: np.ndarray  # (cells, 3): genes, counts and mitochondrial counts
+    keep: np.ndarray
+    fates: np.ndarray  # how many cells are kept, and then lost to each limit
+    kept_sums: np.ndarray  # a table of `GeneSums`, weighted by 1 / depth for counts
+    genes: np.ndarray  # (3, genes): kept cells, all cells, and counts
+
+
+class GeneScreen(Record):
+    """For each gene of the input."""
+
+    keep: np.ndarray
+    mt: np.ndarray
+    n_cells: np.ndarray  # that are kept
+    n_cells_by_counts: np.ndarray
+    total_counts: np.ndarray
+    fates: np.ndarray  # of the cells, over all shares
 
 
 @dataclass(frozen=True)
@@ -41,11 +62,8 @@ class Filtered:
     limits: dict[str, float]
     dropped: dict[str, int]
     min_cells: int
-    # For each share of the input's blocks: "keep" and "measures" (cells, 3) of its cells, and
-    # the `GeneSums` "kept_sums", weighted by 1 / depth for counts.
-    parts: Blocks | None = None
-    # For each gene of the input: "keep", "mt", "n_cells" kept, "n_cells_by_counts", "total_counts".
-    gene_table: Block | None = None
+    parts: Sequence[CellScreen] | None = None
+    gene_table: GeneScreen | None = None
 
     @property
     def shares(self) -> list[range]:
@@ -53,7 +71,7 @@ class Filtered:
 
     def cell_mask(self) -> np.ndarray:
         """Which of all the input's cells are kept."""
-        return np.ones(self.cells, bool) if self.parts is None else join(self.parts, "keep")
+        return np.ones(self.cells, bool) if self.parts is None else join(self.parts).keep
 
     def block_mask(self, source: Source, index: int) -> np.ndarray:
         """Which cells of one block of the input are kept."""
@@ -61,15 +79,15 @@ class Filtered:
         part = next(part for part, share in enumerate(self.shares) if index in share)
         offset = source.span(self.shares[part].start)[0]
         start, stop = source.span(index)
-        return self.parts[part].rows("keep", start - offset, stop - offset)
+        return self.parts[part].rows(start - offset, stop - offset).keep
 
     def gene_mask(self) -> np.ndarray:
         assert self.gene_table is not None
-        return self.gene_table["keep"]
+        return self.gene_table.keep
 
     def cell_measures(self) -> dict[str, np.ndarray]:
         """Scanpy's quality columns, for all the input's cells."""
-        return {} if self.parts is None else _columns(join(self.parts, "measures"))
+        return {} if self.parts is None else _columns(join(self.parts).measures)
 
     def quality_columns(self) -> dict[str, np.ndarray]:
         """The same for the kept cells. Only counts have them."""
@@ -114,10 +132,10 @@ def _compute(context: Context) -> Filtered:
         "cells", _screen_cells, len(shares), source, shares, mitochondrial, transform, limits
     )
     table = context.runner.once("genes", _screen_genes, parts, mitochondrial, settings.min_cells)
-    cells, *lost = table["fates"].tolist()
+    cells, *lost = table.fates.tolist()
     filtered = Filtered(
         cells=cells,
-        genes=int(table["keep"].sum()),
+        genes=int(table.keep.sum()),
         dropped=dict(zip(limits, lost, strict=True)),
         parts=parts,
         gene_table=table,
@@ -162,7 +180,7 @@ def _screen_cells(
     mitochondrial: np.ndarray,
     transform: str,
     limits: dict[str, float],
-) -> Arrays:
+) -> CellScreen:
     sums = GeneSums.zeros(2, source.shape[1])
     all_measures, all_fates = [], []
     for index in shares[task]:
@@ -176,13 +194,13 @@ def _screen_cells(
         all_fates.append(fates)
     fates = np.concatenate(all_fates)
     both = GeneSums(sums.table.sum(axis=0))
-    return {
-        "measures": np.concatenate(all_measures),
-        "keep": fates == 0,
-        "fates": np.bincount(fates, minlength=len(limits) + 1),
-        "kept_sums": sums.table[0],
-        "genes": np.array([sums.cells[0], both.cells, both.totals]),
-    }
+    return CellScreen(
+        measures=np.concatenate(all_measures),
+        keep=fates == 0,
+        fates=np.bincount(fates, minlength=len(limits) + 1),
+        kept_sums=sums.table[0],
+        genes=np.array([sums.cells[0], both.cells, both.totals]),
+    )
 
 
 def _columns(measures: np.ndarray) -> dict[str, np.ndarray]:
@@ -205,16 +223,18 @@ def _fates(columns: dict[str, np.ndarray], limits: dict[str, float]) -> np.ndarr
     return fates
 
 
-def _screen_genes(parts: Blocks, mitochondrial: np.ndarray, min_cells: int) -> Arrays:
-    in_kept, in_all, totals = add_up(parts, "genes")
-    return {
-        "keep": in_kept >= min_cells,
-        "mt": mitochondrial,
-        "n_cells": in_kept.astype(np.int64),
-        "n_cells_by_counts": in_all.astype(np.int64),
-        "total_counts": totals,
-        "fates": add_up(parts, "fates"),
-    }
+def _screen_genes(
+    parts: Sequence[CellScreen], mitochondrial: np.ndarray, min_cells: int
+) -> GeneScreen:
+    in_kept, in_all, totals = add_up(part.genes for part in parts)
+    return GeneScreen(
+        keep=in_kept >= min_cells,
+        mt=mitochondrial,
+        n_cells=in_kept.astype(np.int64),
+        n_cells_by_counts=in_all.astype(np.int64),
+        total_counts=totals,
+        fates=add_up(part.fates for part in parts),
+    )
 
 
 def _require_survivors(filtered: Filtered) -> None:

@@ -5,24 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Block
 from cellsne.preprocess.expression import Transform, no_cells
 from cellsne.preprocess.sums import cell_sums
 from cellsne.readers.source import Source
 from cellsne.readers.sparse import Csr
+from cellsne.records import Record
 from cellsne.stages.filter import Filtered
+
+
+class Batches(Record):
+    # The batch of each kept cell, numbered in the order of the names, and the batches' sizes.
+    labels: np.ndarray
+    all_sizes: np.ndarray
+    # The same for each cell of the input, counting only batches large enough to choose genes in.
+    # Any other cell has -1.
+    codes: np.ndarray
+    sizes: np.ndarray
 
 
 @dataclass(frozen=True)
 class FilteredCounts:
     source: Source
     filtered: Filtered
-    # "codes": the batch of each cell of the input, -1 for a dropped cell; "sizes" of the batches.
-    batches: Block | None = None
+    batches: Batches | None = None
 
     @property
     def batch_sizes(self) -> np.ndarray:
-        return np.array([self.filtered.cells]) if self.batches is None else self.batches["sizes"]
+        return np.array([self.filtered.cells]) if self.batches is None else self.batches.sizes
 
     def block(self, index: int) -> tuple[Csr, np.ndarray]:
         """One block of the input, and the mask of its kept cells. One with none is not read."""
@@ -35,7 +44,7 @@ class FilteredCounts:
             return np.zeros(1, np.int32)
         share = self.filtered.shares[task]
         start, stop = self.source.span(share[0])[0], self.source.span(share[-1])[1]
-        codes = self.batches.rows("codes", start, stop)
+        codes = self.batches.rows(start, stop).codes
         return np.unique(codes[codes >= 0])
 
     def share(self, task: int) -> Iterator[tuple[Csr, np.ndarray]]:
@@ -46,7 +55,7 @@ class FilteredCounts:
             if self.batches is None or not len(keep):
                 yield counts, keep.astype(np.int32) - 1
             else:
-                codes = self.batches.rows("codes", *self.source.span(index))
+                codes = self.batches.rows(*self.source.span(index)).codes
                 yield counts, np.where(codes < 0, -1, np.searchsorted(present, codes))
 
     def depths(self, counts: Csr) -> np.ndarray:

@@ -1,15 +1,11 @@
-"""The passes of the normalize stage that choose its genes.
-
-Each way ends in a block of `var` columns for the kept genes, with "highly_variable" among them,
-and their names as JSON in "columns".
-"""
+"""The passes of the normalize stage that choose its genes."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, Runner
+from cellsne.blocks import Runner
 from cellsne.errors import InputError, warn
 from cellsne.kernels.residuals import add_residual_sums
 from cellsne.preprocess import variable_genes
@@ -17,6 +13,7 @@ from cellsne.preprocess.components import identical_cells
 from cellsne.preprocess.expression import Transform, select, with_values
 from cellsne.preprocess.sums import (
     GeneSums,
+    Sums,
     cell_sums,
     kernel_arrays,
     reciprocal,
@@ -25,6 +22,7 @@ from cellsne.preprocess.sums import (
 from cellsne.readers.decoding import read_text
 from cellsne.readers.frames import pack_json
 from cellsne.readers.sparse import Csr
+from cellsne.records import Arrays, MemoryBlock, Record
 from cellsne.settings import Settings
 from cellsne.stages.filtered_counts import FilteredCounts
 
@@ -32,9 +30,23 @@ from cellsne.stages.filtered_counts import FilteredCounts
 THETA = 100.0
 
 
+class GeneChoice(Record):
+    """For the kept genes. Its block holds each `var` column that the method gives."""
+
+    highly_variable: np.ndarray
+    columns: np.ndarray  # their names, as JSON
+
+
+class Trend(Record):
+    """Both are (batches, genes)."""
+
+    expected: np.ndarray  # variance
+    ceilings: np.ndarray  # at which counts are clipped
+
+
 def choose_genes(
     runner: Runner, kept: FilteredCounts, transform: Transform, settings: Settings
-) -> Block:
+) -> GeneChoice:
     count, method = settings.n_genes, settings.gene_method
     if settings.gene_list is not None:
         return runner.once("genes", _given, _listed(kept, settings.gene_list))
@@ -46,7 +58,7 @@ def choose_genes(
             f"Name them with --gene-list, or use all with --n-genes {kept.filtered.genes}.",
         )
 
-    def summed(step: str, task: Callable[..., Arrays], *args: object) -> Blocks:
+    def summed(step: str, task: Callable[..., Sums], *args: object) -> Sequence[Sums]:
         return runner.map(step, task, len(kept.filtered.shares), kept, *args)
 
     if method in ("seurat", "cell_ranger"):
@@ -90,18 +102,18 @@ def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
     return np.asarray(names.isin(wanted))
 
 
-def _given(mask: np.ndarray) -> Arrays:
+def _given(mask: np.ndarray) -> GeneChoice:
     return _table({"highly_variable": mask})
 
 
-def _table(columns: Arrays) -> Arrays:
-    return {**columns, "columns": pack_json(list(columns))}
+def _table(columns: Arrays) -> GeneChoice:
+    return GeneChoice.of(MemoryBlock(columns)).updated(columns=pack_json(list(columns)))
 
 
-def _linear_sums(task: int, kept: FilteredCounts, transform: Transform) -> Arrays:
+def _linear_sums(task: int, kept: FilteredCounts, transform: Transform) -> Sums:
     """Moments of the values before any logarithm; for counts, at the common depth."""
     assert kept.filtered.parts is not None
-    sums = GeneSums(np.array(kept.filtered.parts[task]["kept_sums"][None]))
+    sums = GeneSums(np.array(kept.filtered.parts[task].kept_sums[None]))
     # The filter's own moments hold unless a dropped gene has changed some cell's depth.
     if kept.batches is not None or sums.cells[0, ~kept.filtered.gene_mask()].any():
         sums = GeneSums.zeros(len(kept.batches_in(task)), kept.filtered.input_genes)
@@ -110,31 +122,31 @@ def _linear_sums(task: int, kept: FilteredCounts, transform: Transform) -> Array
             sums.add(transform.unlogged(counts), batches, weights)
     if transform.kind == "log1p":
         sums.scale(transform.target_sum)
-    return {"sums": sums.table[:, kept.filtered.gene_mask()]}
+    return Sums(sums=sums.table[:, kept.filtered.gene_mask()])
 
 
-def _transformed_sums(task: int, kept: FilteredCounts, transform: Transform) -> Arrays:
+def _transformed_sums(task: int, kept: FilteredCounts, transform: Transform) -> Sums:
     genes = kept.filtered.gene_mask()
     sums = GeneSums.zeros(len(kept.batches_in(task)), kept.filtered.genes)
     for counts, batches in kept.share(task):
         sums.add(transform.apply(counts, batches >= 0, genes, genes), batches[batches >= 0])
-    return {"sums": sums.table}
+    return Sums(sums=sums.table)
 
 
-def _count_sums(task: int, kept: FilteredCounts, trend: Block | None = None) -> Arrays:
+def _count_sums(task: int, kept: FilteredCounts, trend: Trend | None = None) -> Sums:
     """Moments of the raw counts, clipped at the trend's ceilings if there is one."""
     sums = GeneSums.zeros(len(kept.batches_in(task)), kept.filtered.genes)
-    ceilings = None if trend is None else trend["ceilings"][kept.batches_in(task)]
+    ceilings = None if trend is None else trend.ceilings[kept.batches_in(task)]
     for counts, batches in _kept_only(kept, task):
         if ceilings is not None:
             ceiling = ceilings[np.repeat(batches, np.diff(counts.indptr)), counts.indices]
             counts = with_values(counts, np.minimum(counts.data, ceiling))
         sums.add(counts, batches)
-    return {"sums": sums.table}
+    return Sums(sums=sums.table)
 
 
-def _residual_sums(task: int, kept: FilteredCounts, moments: Block) -> Arrays:
-    totals = GeneSums(moments["sums"]).totals[kept.batches_in(task)]
+def _residual_sums(task: int, kept: FilteredCounts, moments: Sums) -> Sums:
+    totals = GeneSums(moments.sums).totals[kept.batches_in(task)]
     shares = totals * reciprocal(totals.sum(axis=1))[:, None]
     # Scanpy clips every batch at the root of the first one's size.
     clip = float(np.sqrt(kept.batch_sizes[0]))
@@ -143,7 +155,7 @@ def _residual_sums(task: int, kept: FilteredCounts, moments: Block) -> Arrays:
         depths = cell_sums(counts, np.ones(kept.filtered.genes))[0]
         groups = typed(batches, np.int32)
         add_residual_sums(*kernel_arrays(counts), groups, depths, shares, THETA, clip, sums)
-    return {"sums": sums}
+    return Sums(sums=sums)
 
 
 def _kept_only(kept: FilteredCounts, task: int) -> Iterator[tuple[Csr, np.ndarray]]:
@@ -152,19 +164,21 @@ def _kept_only(kept: FilteredCounts, task: int) -> Iterator[tuple[Csr, np.ndarra
         yield select(counts, batches >= 0, genes), batches[batches >= 0]
 
 
-def _by_batch(parts: Blocks, kept: FilteredCounts) -> np.ndarray:
+def _by_batch(parts: Sequence[Sums], kept: FilteredCounts) -> np.ndarray:
     """The tasks' sums, added up for each batch."""
-    total = np.zeros((len(kept.batch_sizes), *parts[0]["sums"].shape[1:]))
+    total = np.zeros((len(kept.batch_sizes), *parts[0].sums.shape[1:]))
     for task, part in enumerate(parts):
-        total[kept.batches_in(task)] += part["sums"]
+        total[kept.batches_in(task)] += part.sums
     return total
 
 
-def _total(parts: Blocks, kept: FilteredCounts) -> Arrays:
-    return {"sums": _by_batch(parts, kept)}
+def _total(parts: Sequence[Sums], kept: FilteredCounts) -> Sums:
+    return Sums(sums=_by_batch(parts, kept))
 
 
-def _by_dispersion(parts: Blocks, kept: FilteredCounts, count: int, method: str) -> Arrays:
+def _by_dispersion(
+    parts: Sequence[Sums], kept: FilteredCounts, count: int, method: str
+) -> GeneChoice:
     means, variances = GeneSums(_by_batch(parts, kept)).moments(kept.batch_sizes)
     if not variances.any():
         raise identical_cells(kept.filtered.cells)
@@ -179,31 +193,33 @@ def _by_dispersion(parts: Blocks, kept: FilteredCounts, count: int, method: str)
     return _table(columns)
 
 
-def _trend(moments: Block, kept: FilteredCounts) -> Arrays:
-    means, variances = GeneSums(moments["sums"]).moments(kept.batch_sizes)
+def _trend(moments: Sums, kept: FilteredCounts) -> Trend:
+    means, variances = GeneSums(moments.sums).moments(kept.batch_sizes)
     if not variances.any():
         raise identical_cells(kept.filtered.cells)
     expected = variable_genes.expected_variances(means, variances)
-    return {"expected": expected, "ceilings": means + np.sqrt(expected * kept.batch_sizes[:, None])}
+    return Trend(expected=expected, ceilings=means + np.sqrt(expected * kept.batch_sizes[:, None]))
 
 
 def _by_clipped_variance(
-    parts: Blocks, moments: Block, trend: Block, kept: FilteredCounts, count: int
-) -> Arrays:
+    parts: Sequence[Sums], moments: Sums, trend: Trend, kept: FilteredCounts, count: int
+) -> GeneChoice:
     clipped, n = GeneSums(_by_batch(parts, kept)), kept.batch_sizes[:, None]
-    means = GeneSums(moments["sums"]).totals / n
+    means = GeneSums(moments.sums).totals / n
     deviations = clipped.squares - 2 * means * clipped.totals + n * means**2
-    return _ranked(deviations / ((n - 1) * trend["expected"]), moments, kept, count, "seurat_v3")
+    return _ranked(deviations / ((n - 1) * trend.expected), moments, kept, count, "seurat_v3")
 
 
-def _by_residuals(parts: Blocks, moments: Block, kept: FilteredCounts, count: int) -> Arrays:
+def _by_residuals(
+    parts: Sequence[Sums], moments: Sums, kept: FilteredCounts, count: int
+) -> GeneChoice:
     mean, mean_square = _by_batch(parts, kept).swapaxes(0, 1) / kept.batch_sizes[:, None]
     return _ranked(mean_square - mean**2, moments, kept, count, "pearson_residuals")
 
 
 def _ranked(
-    scores: np.ndarray, moments: Block, kept: FilteredCounts, count: int, method: str
-) -> Arrays:
-    means, variances = GeneSums(moments["sums"].sum(axis=0)).moments(kept.batch_sizes.sum())
+    scores: np.ndarray, moments: Sums, kept: FilteredCounts, count: int, method: str
+) -> GeneChoice:
+    means, variances = GeneSums(moments.sums.sum(axis=0)).moments(kept.batch_sizes.sum())
     columns = variable_genes.by_rank(scores, count, method, kept.batches is not None)
     return _table({**columns, "means": means, "variances": variances})

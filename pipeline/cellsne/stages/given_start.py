@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.blocks import Block, MemoryBlock, join
 from cellsne.errors import InputError, warn
 from cellsne.readers.source import Source
+from cellsne.records import join
 from cellsne.settings import Settings
 from cellsne.stages.contract import Context
 from cellsne.stages.filter import Filtered
@@ -15,7 +15,7 @@ from cellsne.store.completion import find_result
 from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_parent, open_storage
 from cellsne.tsne.embed import Embedding
-from cellsne.tsne.start import checked_start, placed_near, random_start
+from cellsne.tsne.start import Positions, checked_start, placed_near, random_start
 
 
 def is_given(settings: Settings) -> bool:
@@ -79,14 +79,14 @@ def _match_cells(context: Context, location: str) -> np.ndarray:
     positions = earlier[place]
     if not shared.all():
         warn(f"{np.sum(~shared):,} cells are not in {location}; they start by similar cells.")
-        x = join(context.representation, "x")
+        x = join(context.representation).x
         near = placed_near(x[~shared], x[shared], positions[shared])
         positions[~shared] = near + random_start(len(near), near.shape[1], context.settings.seed)
     return positions
 
 
-def load(context: Context) -> Block:
+def load(context: Context) -> Positions:
     location = str(context.settings.init)
     positions = _read_file(location) if _is_file(location) else _match_cells(context, location)
     cells, dims = context["filter"].cells, context.settings.dims
-    return MemoryBlock({"positions": checked_start(positions, cells, dims)})
+    return Positions(positions=checked_start(positions, cells, dims))

@@ -2,18 +2,20 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, Workspace
+from cellsne.blocks import Workspace
 from cellsne.errors import InputError, warn
+from cellsne.records import Rows
 from cellsne.settings import Settings
 from cellsne.stages import normalize, pca
 from cellsne.stages.contract import Context, Stage
+from cellsne.stages.filtered_counts import Batches
 
 # Harmony's own rule: a cluster for every 30 cells, and at most 100.
 CELLS_A_CLUSTER = 30
@@ -21,10 +23,14 @@ MOST_CLUSTERS = 100
 MOST_ROUNDS = 10
 
 
+class AllRows(Rows):
+    offsets: np.ndarray  # where each block of the pca stage begins
+
+
 @dataclass(frozen=True)
 class Corrected:
     # Cut as the pca stage's is.
-    representation: Blocks
+    representation: Sequence[Rows]
     batches: int
 
 
@@ -50,7 +56,7 @@ def _compute(context: Context) -> Corrected:
     runner, settings = context.runner, context.settings
     blocks, batches = context[pca.STAGE].representation, context[normalize.STAGE].batches
     assert batches is not None
-    count = len(batches["all_sizes"])
+    count = len(batches.all_sizes)
     if count == 1:
         warn(f'All kept cells have the same "{settings.batch_key}", so Harmony changes nothing.')
         return Corrected(blocks, count)
@@ -62,11 +68,11 @@ def _compute(context: Context) -> Corrected:
 
 
 def _correct(
-    workspace: Workspace, blocks: Blocks, batches: Block, theta: float, seed: int
-) -> Arrays:
+    workspace: Workspace, blocks: Sequence[Rows], batches: Batches, theta: float, seed: int
+) -> AllRows:
     from harmonypy import run_harmony
 
-    parts = [block["x"] for block in blocks]
+    parts = [block.x for block in blocks]
     offsets = np.cumsum([0, *map(len, parts)])
     x = np.concatenate(parts)
     del parts
@@ -74,7 +80,7 @@ def _correct(
         fit = run_harmony(
             # Cells go in columns, which is how a square matrix would be read in any case.
             x.T,
-            {"batch": batches["labels"]},
+            {"batch": batches.labels},
             "batch",
             theta=theta,
             nclust=min(max(round(len(x) / CELLS_A_CLUSTER), 2), MOST_CLUSTERS),
@@ -89,7 +95,7 @@ def _correct(
             "Harmony found no finite correction for these cells.",
             "Lower --harmony-theta, or add --no-harmony.",
         )
-    return {"x": corrected, "offsets": offsets}
+    return AllRows(x=corrected, offsets=offsets)
 
 
 @contextmanager
@@ -116,9 +122,9 @@ def _log_as_progress(workspace: Workspace) -> Iterator[None]:
         log.removeFilter(intercept)
 
 
-def _cut(index: int, whole: Block) -> Arrays:
-    start, stop = whole.rows("offsets", index, index + 2)
-    return {"x": whole.rows("x", int(start), int(stop))}
+def _cut(index: int, whole: AllRows) -> Rows:
+    start, stop = whole.rows(index, index + 2).offsets
+    return Rows(x=whole.rows(int(start), int(stop)).x)
 
 
 STAGE = Stage(

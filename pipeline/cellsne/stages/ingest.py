@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from cellsne.blocks import Arrays, Runner
+from cellsne.blocks import Runner
 from cellsne.cluster.machine import usable_cores
 from cellsne.readers import frames
 from cellsne.readers.combine import Combined
@@ -20,7 +20,9 @@ from cellsne.readers.opening import (
     open_samples,
     scratch_context,
 )
-from cellsne.readers.source import Source, compact, spans
+from cellsne.readers.source import Description, Source, compact, spans
+from cellsne.readers.sparse import SparseRows
+from cellsne.records import Arrays, Records
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
 from cellsne.stages.contract import for_readers
@@ -38,11 +40,12 @@ def ingest(
 ) -> Source:
     """The first block describes the input. Any others are its cells, converted on the driver."""
     blocks = runner.stream("input", partial(_convert, inputs, settings, scratch, threads))
-    facts = frames.unpack_json(blocks[0]["facts"])
+    description = Description.of(blocks[0])
+    facts = frames.unpack_json(description.facts)
     cells, width = facts["shape"]
-    source = Source((cells, width), facts["values"], blocks[0])
+    source = Source((cells, width), facts["values"], description)
     if (place := facts["in_place"]) is None:
-        return replace(source, copies=blocks)
+        return replace(source, copies=Records(SparseRows, blocks))
     # The input may have moved since it was described.
     [sample] = find_samples(inputs, Context(settings, Path()))
     matrix = StoredMatrix(
@@ -54,7 +57,7 @@ def ingest(
     return replace(source, copies=copies)
 
 
-def _copy_block(index: int, source: Source) -> Arrays:
+def _copy_block(index: int, source: Source) -> SparseRows:
     return compact(source.block(index))
 
 
@@ -73,7 +76,7 @@ def _convert(
             return
 
         def convert(index: int, start: int, stop: int) -> Arrays | None:
-            return None if index in done else compact(combined.rows(start, stop))
+            return None if index in done else compact(combined.rows(start, stop)).block.load()
 
         threads = min(threads, _MOST_THREADS)
         with ThreadPoolExecutor(threads) as pool:
@@ -107,12 +110,11 @@ def _describe(combined: Combined, in_place: dict[str, object] | None, context: C
         "notes": context.notes,
         "warnings": context.warnings,
     }
-    return {
-        "facts": frames.pack_json(facts),
-        "destination": combined.parts[0].destination,
-        **frames.pack(combined.obs, "obs"),
-        **frames.pack(combined.var, "var"),
-    }
+    description = Description(
+        facts=frames.pack_json(facts), destination=combined.parts[0].destination
+    )
+    tables = {**frames.pack(combined.obs, "obs"), **frames.pack(combined.var, "var")}
+    return description.with_arrays(tables).block.load()
 
 
 def _compute(context: contract.Context) -> Source:

@@ -1,21 +1,30 @@
 """The normalize stage: variable genes, and their transformed values in the kept cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, join
 from cellsne.errors import InputError, warn
-from cellsne.preprocess.expression import Transform, to_arrays
+from cellsne.preprocess.expression import Transform, to_sparse_rows
 from cellsne.readers.source import Source
+from cellsne.readers.sparse import SparseRows
+from cellsne.records import Record, join
 from cellsne.stages import filter
 from cellsne.stages.contract import Context, Stage
-from cellsne.stages.filtered_counts import FilteredCounts
-from cellsne.stages.gene_choice import choose_genes
+from cellsne.stages.filtered_counts import Batches, FilteredCounts
+from cellsne.stages.gene_choice import GeneChoice, choose_genes
 
 # Fewer cells give no usable variance, so a smaller batch has no say in the choice of genes.
 SMALLEST_BATCH = 3
+
+
+class Depths(Record):
+    depths: np.ndarray
+
+
+class MedianDepth(Record):
+    depth: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -26,12 +35,10 @@ class Normalized:
     genes: int = 0
     # Scanpy's name of the method, "list", or "all".
     method: str = "all"
-    # The `var` columns of the kept genes, with their names as JSON in "columns".
-    gene_table: Block | None = None
-    # For each block of the input, its kept cells by the chosen genes; see `expression.from_block`.
-    matrix: Blocks | None = None
-    # "labels": the batch of each kept cell, numbered in the order of the names.
-    batches: Block | None = None
+    gene_table: GeneChoice | None = None
+    # For each block of the input, its kept cells by the chosen genes.
+    matrix: Sequence[SparseRows] | None = None
+    batches: Batches | None = None
 
     def gene_mask(self, filtered: filter.Filtered) -> np.ndarray:
         """Which of all the input's genes are chosen."""
@@ -53,7 +60,7 @@ def _compute(context: Context) -> Normalized:
         parts = runner.map(
             "depths", _depths, len(filtered.shares), FilteredCounts(source, filtered)
         )
-        depth = runner.once("median", _median, parts)["depth"].item()
+        depth = runner.once("median", _median, parts).depth.item()
     transform = Transform(
         filtered.transform, 1.0 if depth == "median" else depth, settings.cofactor
     )
@@ -66,7 +73,7 @@ def _compute(context: Context) -> Normalized:
         method = settings.gene_method if filtered.genes > settings.n_genes else "all"
     return Normalized(
         transform=transform,
-        genes=int(table["highly_variable"].sum()),
+        genes=int(table.highly_variable.sum()),
         method=method,
         gene_table=table,
         matrix=runner.map("matrix", _transform, source.n_blocks, kept, transform, table),
@@ -74,7 +81,7 @@ def _compute(context: Context) -> Normalized:
     )
 
 
-def _number_batches(source: Source, filtered: filter.Filtered, key: str) -> Arrays:
+def _number_batches(source: Source, filtered: filter.Filtered, key: str) -> Batches:
     obs, keep = source.obs(), filtered.cell_mask()
     if key not in obs:
         known = ", ".join(map(str, obs.columns))
@@ -102,11 +109,11 @@ def _number_batches(source: Source, filtered: filter.Filtered, key: str) -> Arra
     usable = sizes >= SMALLEST_BATCH
     all_codes = np.full(len(keep), -1, np.int32)
     all_codes[keep] = np.where(usable, np.cumsum(usable) - 1, -1)[labels]
-    return {"labels": labels, "all_sizes": sizes, "codes": all_codes, "sizes": sizes[usable]}
+    return Batches(labels=labels, all_sizes=sizes, codes=all_codes, sizes=sizes[usable])
 
 
-def _usable(batches: Block | None, key: str | None) -> Block | None:
-    if batches is not None and (small := len(batches["all_sizes"]) - len(batches["sizes"])):
+def _usable(batches: Batches | None, key: str | None) -> Batches | None:
+    if batches is not None and (small := len(batches.all_sizes) - len(batches.sizes)):
         warn(
             f'{small} of the batches in "{key}" have under {SMALLEST_BATCH} cells, and take no '
             "part in the choice of genes."
@@ -114,25 +121,27 @@ def _usable(batches: Block | None, key: str | None) -> Block | None:
     return batches
 
 
-def _depths(task: int, kept: FilteredCounts) -> Arrays:
+def _depths(task: int, kept: FilteredCounts) -> Depths:
     depths = [kept.depths(counts)[batches >= 0] for counts, batches in kept.share(task)]
-    return {"depths": np.concatenate(depths)}
+    return Depths(depths=np.concatenate(depths))
 
 
-def _median(parts: Blocks) -> Arrays:
-    depths = join(parts, "depths")
-    return {"depth": np.array(np.median(depths[depths > 0]))}
+def _median(parts: Sequence[Depths]) -> MedianDepth:
+    depths = join(parts).depths
+    return MedianDepth(depth=np.array(np.median(depths[depths > 0])))
 
 
-def _among_all(filtered: filter.Filtered, table: Block) -> np.ndarray:
+def _among_all(filtered: filter.Filtered, table: GeneChoice) -> np.ndarray:
     mask = filtered.gene_mask().copy()
-    mask[mask.copy()] = table["highly_variable"]
+    mask[mask.copy()] = table.highly_variable
     return mask
 
 
-def _transform(index: int, kept: FilteredCounts, transform: Transform, table: Block) -> Arrays:
+def _transform(
+    index: int, kept: FilteredCounts, transform: Transform, table: GeneChoice
+) -> SparseRows:
     genes = _among_all(kept.filtered, table)
-    return to_arrays(kept.transformed(index, transform, genes), int(genes.sum()))
+    return to_sparse_rows(kept.transformed(index, transform, genes), int(genes.sum()))
 
 
 def _summary(normalized: Normalized) -> Iterator[str]:

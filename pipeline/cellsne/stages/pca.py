@@ -1,14 +1,23 @@
 """The pca stage: principal components of the chosen genes, or the input's own representation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks
 from cellsne.errors import InputError, warn
-from cellsne.preprocess.components import Expression, fit_components, fit_scaling, project, scores
+from cellsne.preprocess.components import (
+    Expression,
+    Model,
+    Scaling,
+    fit_components,
+    fit_scaling,
+    project,
+    scores,
+)
 from cellsne.readers.source import Source
 from cellsne.readers.sparse import Csr
+from cellsne.records import Rows
 from cellsne.stages import filter, normalize
 from cellsne.stages.contract import Context, Results, Stage
 
@@ -17,12 +26,12 @@ USUAL_COMPONENTS = 50
 
 @dataclass(frozen=True)
 class Components:
-    # For each block of the input, "x": float32 (its kept cells, dims).
-    representation: Blocks
+    # For each block of the input, its kept cells.
+    representation: Sequence[Rows]
     dims: int
-    # See `fit_components` and `Expression.scaling`. A stored representation has neither.
-    model: Block | None = None
-    scaling: Block | None = None
+    # A stored representation has neither.
+    model: Model | None = None
+    scaling: Scaling | None = None
 
 
 def _compute(context: Context) -> Components:
@@ -62,8 +71,8 @@ def component_count(asked: int | None, cells: int, genes: int) -> int:
     return asked or min(USUAL_COMPONENTS, most)
 
 
-def _stored(index: int, source: Source, dims: int) -> Arrays:
-    return {"x": np.ascontiguousarray(source.dense(index)[:, :dims])}
+def _stored(index: int, source: Source, dims: int) -> Rows:
+    return Rows(x=np.ascontiguousarray(source.dense(index)[:, :dims]))
 
 
 def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.ndarray, Csr]:

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Workspace, join
+from cellsne.blocks import Workspace
 from cellsne.neighbors.metrics import euclidean_form
 from cellsne.quality.clusters import find_clusters, marker_genes
 from cellsne.quality.diagnoses import diagnose
@@ -21,16 +21,24 @@ from cellsne.quality.labels import (
 from cellsne.quality.measures import Measures, measure, principal_plane
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.symptoms import Symptoms, cost_symptoms, map_symptoms
+from cellsne.records import Record, join
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stored_names import from_stored, to_stored
 
 _MARKERS_A_GROUP = 4
 
 
+class Assessment(Record):
+    # For each kept cell.
+    reliability: np.ndarray
+    cluster: np.ndarray
+    linear: np.ndarray  # its place by PCA alone
+    findings: np.ndarray  # the other fields of `Quality`, as JSON
+
+
 @dataclass(frozen=True)
 class Quality:
-    # For each kept cell, "reliability", "cluster", and "linear": its place by PCA alone.
-    cells: Block
+    cells: Assessment
     tsne: Measures
     linear: Measures
     symptoms: Symptoms
@@ -53,7 +61,7 @@ def input_columns(run: Results) -> dict[str, Column]:
 def groupings(run: Results) -> dict[str, Groups]:
     """The labels that a finished run is judged by, if it has any, and then its clusters."""
     quality = run[STAGE]
-    return _groupings(input_columns(run), quality.grouping, quality.cells["cluster"])
+    return _groupings(input_columns(run), quality.grouping, quality.cells.cluster)
 
 
 def _groupings(columns: Mapping[str, Column], name: str, clusters: np.ndarray) -> dict[str, Groups]:
@@ -66,7 +74,7 @@ def _compute(context: Context) -> Quality:
     block = context.runner.run_exclusive(
         "assess", _assess, Results(context.settings, context.finished)
     )
-    found = json.loads(block["findings"].item())
+    found = json.loads(block.findings.item())
     return Quality(
         cells=block,
         tsne=from_stored(Measures, found["tsne"]),
@@ -77,7 +85,7 @@ def _compute(context: Context) -> Quality:
     )
 
 
-def _assess(workspace: Workspace, run: Results) -> Arrays:
+def _assess(workspace: Workspace, run: Results) -> Assessment:
     positions, threads = run["embed"].positions, workspace.threads
     neighbors = run["neighbors"].nearest(NEIGHBORS)[0]
     scores = reliability(positions, neighbors)
@@ -102,21 +110,21 @@ def _assess(workspace: Workspace, run: Results) -> Arrays:
         "grouping": grouping,
         "markers": markers,
     }
-    return {
-        "reliability": scores,
-        "cluster": clusters,
-        "linear": plane,
-        "findings": np.array(json.dumps(findings)),
-    }
+    return Assessment(
+        reliability=scores,
+        cluster=clusters,
+        linear=plane,
+        findings=np.array(json.dumps(findings)),
+    )
 
 
 def _markers(run: Results, groups: Mapping[str, Groups]) -> dict[str, list[list[int]]]:
     model = run["pca"].model
     if model is None:
         return {}
-    scores = join(run.representation, "x")
+    scores = join(run.representation).x
     return {
-        name: marker_genes(grouping, scores, model["loadings"], _MARKERS_A_GROUP).tolist()
+        name: marker_genes(grouping, scores, model.loadings, _MARKERS_A_GROUP).tolist()
         for name, grouping in groups.items()
     }
 
@@ -127,7 +135,7 @@ def _examine(
     embedding, key = run["embed"], run.settings.batch_key
     batches = {n: c for n, c in columns.items() if isinstance(c, Groups) and names_a_batch(n)}
     if key is not None:
-        batches = {key: Groups.numbered(run["normalize"].batches["labels"])}
+        batches = {key: Groups.numbered(run["normalize"].batches.labels)}
     return Symptoms(
         cells=len(positions),
         perplexity=max(run["sigma"].perplexities),

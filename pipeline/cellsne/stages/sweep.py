@@ -1,36 +1,53 @@
 """The sweep stage: the same cells at several perplexities, each from several random starts."""
 
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, InMemory, Prefixed, Runner, Workspace
+from cellsne.blocks import InMemory, Prefixed, Runner, Workspace
 from cellsne.errors import warn
 from cellsne.neighbors import Graph
+from cellsne.neighbors.graph import Neighbors
 from cellsne.quality.measures import Measures, measure
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.stability import align, cohesion, map_neighbors
+from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.stages import quality
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.tsne import fit, plan
 from cellsne.tsne.affinity import Affinities, symmetrize
 from cellsne.tsne.sigma import Bandwidths
+from cellsne.tsne.start import Positions
 
 # What the starts of one perplexity share.
 Prepared = tuple[Settings, Graph, Bandwidths, Affinities]
+
+
+class SweptMap(Positions):
+    """Aligned with the run's map."""
+
+    kl: np.ndarray
+
+
+class Scores(Record):
+    stability: np.ndarray  # of each cell
+    measures: np.ndarray  # a row of `Measures` for each map
+
+    def cohesion(self, grouping: int) -> np.ndarray:
+        """Of each group of one of `quality.groupings`, in its worst perplexity's median map."""
+        return self.block[f"cohesion-{grouping}"]
 
 
 @dataclass(frozen=True)
 class Sweep:
     perplexities: tuple[float, ...]
     starts: int
-    # For each perplexity, then each start: "positions", aligned with the run's map, and "kl".
-    maps: Blocks
+    # For each perplexity, then each start.
+    maps: Sequence[SweptMap]
     measures: list[Measures]
-    # "stability" of each cell. For each of `quality.groupings`, "cohesion-N" of its groups, in
-    # the median map of the perplexity at which it is lowest.
-    scores: Block
+    scores: Scores
 
 
 def _compute(context: Context) -> Sweep:
@@ -52,8 +69,13 @@ def _compute(context: Context) -> Sweep:
     maps = runner.map("maps", _map, len(prepared) * starts, prepared, starts, run["embed"].block)
     scores = runner.run_exclusive("scores", _score, run, maps)
     measures = [
-        Measures(*(None if np.isnan(value) else value for value in row))  # type: ignore[arg-type]
-        for row in scores["measures"].tolist()
+        Measures(
+            **{
+                f.name: None if np.isnan(v) else v
+                for f, v in zip(fields(Measures), row, strict=True)
+            }
+        )  # type: ignore[arg-type]
+        for row in scores.measures.tolist()
     ]
     used = tuple(bandwidths.perplexities[0] for _, _, bandwidths, _ in prepared)
     return Sweep(used, starts, maps, measures, scores)
@@ -77,36 +99,38 @@ def _prepare(runner: Runner, graph: Graph, k: int, settings: Settings) -> Prepar
     return settings, graph, bandwidths, symmetrize(runner, graph, bandwidths)
 
 
-def _nearest(index: int, blocks: Blocks, k: int) -> Arrays:
-    return {name: blocks[index][name][:, :k] for name in ("index", "distance")}
+def _nearest(index: int, blocks: Sequence[Neighbors], k: int) -> Neighbors:
+    return Neighbors(index=blocks[index].index[:, :k], distance=blocks[index].distance[:, :k])
 
 
-def _map(index: int, prepared: list[Prepared], starts: int, reference: Block) -> Arrays:
+def _map(index: int, prepared: list[Prepared], starts: int, reference: Positions) -> SweptMap:
     settings, graph, bandwidths, joint = prepared[index // starts]
     # No two maps share a start, or they would agree for that reason alone.
     settings = replace(settings, seed=(settings.seed + 1 + index) % 2**32)
     begin = fit.find_start(InMemory(), None, graph.cells, settings)
     done = fit.embed(InMemory(), graph, bandwidths, joint, begin, settings)
-    return {"positions": align(done.positions, reference["positions"]), "kl": np.array(done.kl)}
+    return SweptMap(positions=align(done.positions, reference.positions), kl=np.array(done.kl))
 
 
-def _score(workspace: Workspace, run: Results, maps: Blocks) -> Arrays:
+def _score(workspace: Workspace, run: Results, maps: Sequence[SweptMap]) -> Scores:
     groupings = list(quality.groupings(run).values())
     neighbors = map_neighbors(run["embed"].positions, NEIGHBORS)
     x = quality.mapped_rows(run)
     stability = np.zeros(len(x), np.float32)
     measures, cohesions = [], []
     for done, block in enumerate(maps, 1):
-        positions = block["positions"]
+        positions = block.positions
         stability += reliability(positions, neighbors)
         measures.append(astuple(measure(x, [positions], groupings[0], workspace.threads)[0]))
         cohesions.append([cohesion(positions, groups) for groups in groupings])
         workspace.advance(done, len(maps))
-    scores = {"stability": stability / len(maps), "measures": np.array(measures, float)}
+    scores = {}
     for number, of_maps in enumerate(zip(*cohesions, strict=True)):
         by_start = np.reshape(of_maps, (-1, run.settings.starts, len(of_maps[0])))
         scores[f"cohesion-{number}"] = np.median(by_start, axis=1).min(axis=0)
-    return scores
+    return Scores(stability=stability / len(maps), measures=np.array(measures, float)).with_arrays(
+        scores
+    )
 
 
 STAGE = Stage(name="sweep", version=1, result=Sweep, compute=_compute)

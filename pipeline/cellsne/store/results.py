@@ -7,9 +7,10 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from cellsne.records import Record, Records
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.storage import Storage
-from cellsne.stored_names import from_stored, to_stored
+from cellsne.stored_names import from_stored, stored_names, to_stored
 
 
 def encode(value: Any) -> Any:
@@ -21,6 +22,10 @@ def encode(value: Any) -> Any:
             return {"float": str(value)}
         case None | bool() | int() | float() | str():
             return value
+        case Record():
+            return encode(value.block)
+        case Records():
+            return encode(value.blocks)
         case StoredBlock():
             return {"block": value.path}
         case StoredBlocks():
@@ -67,7 +72,7 @@ def decode(stored: Any, result: type, storage: Storage) -> Any:
             case {"dict": items}:
                 return each(items)
             case {"type": name, "fields": items}:
-                return from_stored(classes[name], each(items))
+                return _with_records(classes[name], each(items))
         return value
 
     return build(stored)
@@ -85,6 +90,25 @@ def steps_in(stored: Any) -> set[str]:
         case {"tuple": list(items)} | list(items):
             return set().union(*map(steps_in, items))
     return set()
+
+
+def _with_records(kind: type, values: dict[str, Any]) -> Any:
+    """Blocks are stored untyped, and become the records that their fields' annotations name."""
+    hints = get_type_hints(kind)
+    for name, stored in stored_names(kind).items():
+        if stored in values and (record := _record_in(hints[name])):
+            value = values[stored]
+            if isinstance(value, StoredBlock):
+                values[stored] = record.of(value)
+            elif value is not None:
+                values[stored] = Records(record, value)
+    return from_stored(kind, values)
+
+
+def _record_in(annotation: Any) -> type[Record] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Record):
+        return annotation
+    return next(filter(None, map(_record_in, get_args(annotation))), None)
 
 
 def _collect_classes(annotation: Any, classes: dict[str, type]) -> None:

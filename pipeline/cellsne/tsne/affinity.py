@@ -5,41 +5,60 @@ builds its rows of P from its own edges and the slices addressed to it, so no ta
 graph.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
-from cellsne.blocks import Arrays, Block, Blocks, Runner
+from cellsne.blocks import Runner
 from cellsne.neighbors import Graph
 from cellsne.neighbors.exact import sort_pairs
-from cellsne.neighbors.graph import block_span, rows_per_block
+from cellsne.neighbors.graph import Order, block_span, rows_per_block
+from cellsne.records import Record
 from cellsne.tsne.sigma import Bandwidths, mixture
+
+
+class AffinityRows(Record):
+    """Rows of P, as CSR."""
+
+    indptr: np.ndarray  # int64, from 0
+    indices: np.ndarray
+    p: np.ndarray
+
+
+class Shuffled(Record):
+    edges: np.ndarray  # see `_reversed_edges`
+    first: np.ndarray  # where those for each block begin
+
+
+class ShuffleIndex(Record):
+    first: np.ndarray  # that of every `Shuffled`
 
 
 @dataclass(frozen=True)
 class Affinities:
-    """P in the graph's order. Each block is CSR: "indptr" (int64, from 0), "indices" and "p"."""
+    """P in the graph's order."""
 
     cells: int
-    order: Block
-    blocks: Blocks
+    order: Order
+    blocks: Sequence[AffinityRows]
 
     def in_input_order(self) -> scipy.sparse.csr_array:
         pieces = [
             scipy.sparse.csr_array(
-                (block["p"], block["indices"], block["indptr"]),
-                (len(block["indptr"]) - 1, self.cells),
+                (block.p, block.indices, block.indptr),
+                (len(block.indptr) - 1, self.cells),
             )
             for block in self.blocks
         ]
-        row = np.argsort(self.order["cell"])
+        row = np.argsort(self.order.cell)
         return scipy.sparse.vstack(pieces, format="csr")[row][:, row].sorted_indices()
 
 
 def _conditional(index: int, graph: Graph, widths: Bandwidths) -> tuple[np.ndarray, np.ndarray]:
     block = graph.blocks[index]
-    return block["index"], mixture(block["distance"], widths.blocks[index]["sigma"], widths.weights)
+    return block.index, mixture(block.distance, widths.blocks[index].sigma, widths.weights)
 
 
 def _reversed_edges(
@@ -53,7 +72,7 @@ def _reversed_edges(
     return edges
 
 
-def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
+def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> Shuffled:
     start, stop = block_span(index, graph.cells)
     neighbors, p = _conditional(index, graph, widths)
     edges = _reversed_edges(
@@ -61,29 +80,33 @@ def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
     )
     address = (edges[:, 0] // rows_per_block(graph.cells)).astype(np.uint16)
     counts = np.bincount(address, minlength=len(graph.blocks))
-    return {
-        "edges": edges.take(np.argsort(address, kind="stable"), axis=0),
-        "first": np.append(0, np.cumsum(counts)),
-    }
+    return Shuffled(
+        edges=edges.take(np.argsort(address, kind="stable"), axis=0),
+        first=np.append(0, np.cumsum(counts)),
+    )
 
 
-def _index_shuffle(shuffled: Blocks) -> Arrays:
-    return {"first": np.stack([block["first"] for block in shuffled])}
+def _index_shuffle(shuffled: Sequence[Shuffled]) -> ShuffleIndex:
+    return ShuffleIndex(first=np.stack([block.first for block in shuffled]))
 
 
 def _assemble(
-    index: int, graph: Graph, widths: Bandwidths, shuffled: Blocks, shuffle_index: Block
-) -> Arrays:
+    index: int,
+    graph: Graph,
+    widths: Bandwidths,
+    shuffled: Sequence[Shuffled],
+    shuffle_index: ShuffleIndex,
+) -> AffinityRows:
     start, stop = block_span(index, graph.cells)
     shape = (stop - start, graph.cells)
     neighbors, p = _conditional(index, graph, widths)
     received = []
-    for sender, (first, last) in enumerate(shuffle_index["first"][:, index : index + 2].tolist()):
+    for sender, (first, last) in enumerate(shuffle_index.first[:, index : index + 2].tolist()):
         if sender == index:
             inside = (p > 0) & (neighbors >= start) & (neighbors < stop)
             received.append(_reversed_edges(inside, start, neighbors, p))
         elif first < last:
-            received.append(shuffled[sender].rows("edges", first, last))
+            received.append(shuffled[sender].rows(first, last).edges)
     row, column, bits = np.concatenate(received).T
     # The senders come in order, so this counting sort leaves each row's columns sorted.
     backward = scipy.sparse.csr_array(
@@ -94,11 +117,11 @@ def _assemble(
     starts = np.arange(0, p.size + 1, graph.k, dtype=np.int32 if p.size < 2**31 else np.int64)
     joint = scipy.sparse.csr_array((p.ravel(), columns.ravel(), starts), shape) + backward
     joint.sort_indices()
-    return {
-        "indptr": joint.indptr.astype(np.int64),
-        "indices": joint.indices.astype(np.int32, copy=False),
-        "p": joint.data * np.float32(0.5 / widths.with_neighbors),
-    }
+    return AffinityRows(
+        indptr=joint.indptr.astype(np.int64),
+        indices=joint.indices.astype(np.int32, copy=False),
+        p=joint.data * np.float32(0.5 / widths.with_neighbors),
+    )
 
 
 def symmetrize(runner: Runner, graph: Graph, widths: Bandwidths) -> Affinities:

@@ -34,7 +34,7 @@ def lay_out(affinities: Affinities, floor: float, team: ThreadTeam) -> Edges:
     takes no memory.
     """
     cells, blocks = affinities.cells, affinities.blocks
-    indptrs = [owned(block["indptr"], np.int64) for block in blocks]
+    indptrs = [owned(block.indptr, np.int64) for block in blocks]
     first_edge = np.cumsum([0, *map(_room_for, indptrs)])
     bundles = -(-cells // LANES)
     laid = Edges(
@@ -47,7 +47,7 @@ def lay_out(affinities: Affinities, floor: float, team: ThreadTeam) -> Edges:
 
     def place(index: int) -> None:
         start, stop = block_span(index, cells)
-        indices, p = owned(blocks[index]["indices"], np.int32), owned(blocks[index]["p"])
+        indices, p = owned(blocks[index].indices, np.int32), owned(blocks[index].p)
         weights, lengths = np.empty_like(p), np.empty(stop - start, np.int64)
         scales = np.float32(cells), np.float32(floor)
         edges.thin(start, indptrs[index], indices, p, *scales, weights, lengths)
@@ -77,7 +77,7 @@ def whole_cost(affinities: Affinities, positions: Column, dof: Dof, team: Thread
 
     def of_block(index: int) -> float:
         block, first_row = affinities.blocks[index], block_span(index, affinities.cells)[0]
-        indices, p = np.pad(block["indices"], (0, LANES)), np.pad(block["p"], (0, LANES))
-        return cost.of_rows(first_row, owned(block["indptr"], np.int64), indices, p, positions, dof)
+        indices, p = np.pad(block.indices, (0, LANES)), np.pad(block.p, (0, LANES))
+        return cost.of_rows(first_row, owned(block.indptr, np.int64), indices, p, positions, dof)
 
     return math.fsum(team.pool.map(of_block, range(len(affinities.blocks))))

@@ -1,11 +1,14 @@
 """The cost term of den-SNE: minus a weight times the correlation of log local radii."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cellsne.blocks import Arrays, Blocks, Runner
+from cellsne.blocks import Runner
 from cellsne.kernels import density
 from cellsne.kernels.memory import column
 from cellsne.neighbors import Graph
+from cellsne.records import Record
 from cellsne.tsne.optimizer import Optimizer
 from cellsne.tsne.sigma import Bandwidths, mixture
 
@@ -14,14 +17,19 @@ ACTIVE_SHARE = 0.3
 _TINY = 1e-8
 
 
-def _radii_of_block(index: int, graph: Graph, widths: Bandwidths) -> Arrays:
-    distances = graph.blocks[index]["distance"]
-    p = mixture(distances, widths.blocks[index]["sigma"], widths.weights)
-    return {"squared": (p * np.square(np.where(p > 0, distances, 0), dtype=np.float64)).sum(axis=1)}
+class Radii(Record):
+    squared: np.ndarray  # Σ p(j|i) d² of each cell
 
 
-def input_radii(runner: Runner, graph: Graph, widths: Bandwidths) -> Blocks:
-    """Σ p(j|i) d² of each cell, as array "squared"."""
+def _radii_of_block(index: int, graph: Graph, widths: Bandwidths) -> Radii:
+    distances = graph.blocks[index].distance
+    p = mixture(distances, widths.blocks[index].sigma, widths.weights)
+    return Radii(
+        squared=(p * np.square(np.where(p > 0, distances, 0), dtype=np.float64)).sum(axis=1)
+    )
+
+
+def input_radii(runner: Runner, graph: Graph, widths: Bandwidths) -> Sequence[Radii]:
     return runner.map("radii", _radii_of_block, len(graph.blocks), graph, widths)
 
 

@@ -1,15 +1,17 @@
 """Runs the optimiser from start to end, with checkpoints, as one task."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Block, Blocks, Workspace, join
+from cellsne.blocks import Workspace
+from cellsne.records import join
 from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.density import DensityTerm
+from cellsne.tsne.density import DensityTerm, Radii
 from cellsne.tsne.optimizer import CELLS_PER_THREAD, Method, Optimizer
 from cellsne.tsne.schedule import AUTO_LIMIT
+from cellsne.tsne.start import Positions
 from cellsne.tsne.thread_team import ThreadTeam
 
 # Called with the step, the KL, the positions in input order and the gradient norm. A true answer
@@ -27,16 +29,20 @@ _STOP_REASONS = (
 )
 
 
+class Optimized(Positions):
+    history: np.ndarray  # a row of (step, KL, gradient norm, exaggeration) for each record
+    # The map as it formed: (steps, some cells, dims), with those steps and those cells.
+    snapshots: np.ndarray
+    snapshot_steps: np.ndarray
+    snapshot_cells: np.ndarray
+    outcome: np.ndarray  # the numbers of an `Embedding`
+
+
 @dataclass(frozen=True)
 class Embedding:
-    """A finished map.
+    """A finished map."""
 
-    The block holds "positions" (cells, dims) in input order; "history", with a row of (step, KL,
-    gradient norm, exaggeration) for each record; and "snapshots" (steps, some cells, dims) of the
-    map as it formed, with "snapshot_steps" and "snapshot_cells".
-    """
-
-    block: Block
+    block: Optimized
     method: Method
     kl: float
     steps: int
@@ -47,8 +53,8 @@ class Embedding:
     density_correlation: float | None
 
     @classmethod
-    def from_block(cls, block: Block, method: Method) -> "Embedding":
-        kl, steps, early_steps, rate, reason, correlation = block["outcome"].tolist()
+    def from_block(cls, block: Optimized, method: Method) -> "Embedding":
+        kl, steps, early_steps, rate, reason, correlation = block.outcome.tolist()
         correlation = None if np.isnan(correlation) else correlation
         return cls(
             block,
@@ -63,29 +69,29 @@ class Embedding:
 
     @property
     def positions(self) -> np.ndarray:
-        return self.block["positions"]
+        return self.block.positions
 
     @property
     def history(self) -> np.ndarray:
-        return self.block["history"]
+        return self.block.history
 
 
 def optimize(
     workspace: Workspace,
     affinities: Affinities,
-    start: Block,
+    start: Positions,
     method: Method,
-    density: tuple[Blocks, float] | None,
+    density: tuple[Sequence[Radii], float] | None,
     callback: Callback | None,
-) -> Arrays:
+) -> Optimized:
     """The block of an `Embedding`. `density` is the input's radii and the weight on them."""
     cells = affinities.cells
-    terms = [DensityTerm(join(density[0], "squared"), density[1])] if density else []
+    terms = [DensityTerm(join(density[0]).squared, density[1])] if density else []
     watched = np.random.default_rng([method.seed, 6]).choice(
         cells, min(cells, _SNAPSHOT_CELLS), replace=False
     )
     with ThreadTeam(max(1, min(workspace.threads, cells // CELLS_PER_THREAD))) as team:
-        optimizer = Optimizer(affinities, start["positions"], method, team, terms)
+        optimizer = Optimizer(affinities, start.positions, method, team, terms)
         frames = {0: optimizer.positions[watched]}
         if saved := workspace.restore():
             optimizer.restore(saved)
@@ -122,9 +128,10 @@ def optimize(
             *(schedule.rate_at(schedule.early_steps, cells), reason),
             terms[0].correlation(optimizer) if terms else np.nan,
         )
-        return film() | {
-            "positions": optimizer.in_input_order(),
-            "history": optimizer.state()["history"],
-            "snapshot_cells": optimizer.cell[watched],
-            "outcome": np.array(outcome),
-        }
+        return Optimized(
+            **film(),
+            positions=optimizer.in_input_order(),
+            history=np.array(optimizer.history, float).reshape(-1, 4),
+            snapshot_cells=optimizer.cell[watched],
+            outcome=np.array(outcome),
+        )

@@ -1,6 +1,6 @@
 """From rows to a map. The stages call these steps one by one; `fit_map` calls them all."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from cellsne import neighbors as knn
-from cellsne.blocks import Arrays, Block, Blocks, InMemory, MemoryBlock, Prefixed, Runner, join
+from cellsne.blocks import InMemory, Prefixed, Runner
 from cellsne.errors import InputError, warn
 from cellsne.neighbors.exact import rescaled, scale_for
+from cellsne.records import Rows, join
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import plan
 from cellsne.tsne.affinity import Affinities, symmetrize
@@ -18,6 +19,7 @@ from cellsne.tsne.density import input_radii
 from cellsne.tsne.embed import Callback, Embedding, optimize
 from cellsne.tsne.sigma import Bandwidths, calibrate
 from cellsne.tsne.start import (
+    Positions,
     checked_start,
     pca_start,
     placed_near,
@@ -56,7 +58,7 @@ class Fit(Embedding):
 
 
 def find_neighbors(
-    runner: Runner, rows: Blocks, cells: int, settings: MapSettings, **metric: Any
+    runner: Runner, rows: Sequence[Rows], cells: int, settings: MapSettings, **metric: Any
 ) -> knn.Graph:
     k = plan.neighbor_count(settings, cells, plan.perplexities(settings, cells))
     method = "exact" if settings.method == "exact" else settings.neighbors_method
@@ -77,7 +79,9 @@ def find_bandwidths(runner: Runner, graph: knn.Graph, settings: MapSettings) -> 
     return calibrate(runner, graph, scales, settings.perplexity_weights)
 
 
-def find_start(runner: Runner, rows: Blocks | None, cells: int, settings: MapSettings) -> Block:
+def find_start(
+    runner: Runner, rows: Sequence[Rows] | None, cells: int, settings: MapSettings
+) -> Positions:
     """The start that needs no file. Without rows to take it from, it is random."""
     kind = plan.chosen(settings, "init")
     if kind not in ("pca", "random", "sample"):
@@ -91,26 +95,30 @@ def find_start(runner: Runner, rows: Blocks | None, cells: int, settings: MapSet
     )
 
 
-def _plain_start(rows: Blocks | None, cells: int, dims: int, seed: int) -> Arrays:
+def _plain_start(rows: Sequence[Rows] | None, cells: int, dims: int, seed: int) -> Positions:
     if rows is None:
-        return {"positions": random_start(cells, dims, seed)}
-    return {"positions": pca_start(rows, cells, dims, seed)}
+        return Positions(positions=random_start(cells, dims, seed))
+    return Positions(positions=pca_start(rows, cells, dims, seed))
 
 
-def _draw_sample(rows: Blocks, cells: int, seed: int) -> Arrays:
+def _draw_sample(rows: Sequence[Rows], cells: int, seed: int) -> Rows:
     drawn = np.random.default_rng([seed, 7]).choice(cells, min(cells, ATLAS_SAMPLE), replace=False)
-    return {"x": take_rows(rows, np.sort(drawn))}
+    return Rows(x=take_rows(rows, np.sort(drawn)))
 
 
-def _place_block(index: int, rows: Blocks, sample: Block, sample_map: Block) -> Arrays:
-    return {"positions": placed_near(rows[index]["x"], sample["x"], sample_map["positions"])}
+def _place_block(
+    index: int, rows: Sequence[Rows], sample: Rows, sample_map: Positions
+) -> Positions:
+    return Positions(positions=placed_near(rows[index].x, sample.x, sample_map.positions))
 
 
-def _gather_start(placed: Blocks, seed: int) -> Arrays:
-    return {"positions": shrunk(join(placed, "positions"), seed)}
+def _gather_start(placed: Sequence[Positions], seed: int) -> Positions:
+    return Positions(positions=shrunk(join(placed).positions, seed))
 
 
-def _start_from_sample(runner: Runner, rows: Blocks, cells: int, settings: MapSettings) -> Block:
+def _start_from_sample(
+    runner: Runner, rows: Sequence[Rows], cells: int, settings: MapSettings
+) -> Positions:
     """The atlas recipe: map a sample at two scales, and start each cell by its nearest in it."""
     sample, size = (
         runner.once("sample", _draw_sample, rows, cells, settings.seed),
@@ -131,7 +139,7 @@ def embed(
     graph: knn.Graph,
     widths: Bandwidths,
     joint: Affinities,
-    begin: Block,
+    begin: Positions,
     settings: MapSettings,
     callback: Callback | None = None,
 ) -> Embedding:
@@ -140,7 +148,7 @@ def embed(
         from cellsne.tsne.gaussian import sne_offset
 
         parts = runner.map("offset", sne_offset, len(graph.blocks), graph, widths, joint)
-        method = replace(method, cost_offset=float(join(parts, "offset").sum()))
+        method = replace(method, cost_offset=float(join(parts).offset.sum()))
     density = (input_radii(runner, graph, widths), weight) if weight else None
     block = runner.run_exclusive("optimise", optimize, joint, begin, method, density, callback)
     return Embedding.from_block(block, method)
@@ -148,11 +156,11 @@ def embed(
 
 def _fit(
     runner: Runner,
-    rows: Blocks | None,
+    rows: Sequence[Rows] | None,
     cells: int,
     settings: MapSettings,
     graph: knn.Graph | None = None,
-    begin: Block | None = None,
+    begin: Positions | None = None,
     callback: Callback | None = None,
 ) -> Fit:
     graph = graph or find_neighbors(runner, rows or [], cells, settings)
@@ -163,14 +171,14 @@ def _fit(
     return Fit(*(getattr(done, field.name) for field in fields(done)), graph, widths)  # type: ignore[call-arg]
 
 
-def as_rows(x: np.ndarray) -> Blocks:
+def as_rows(x: np.ndarray) -> Sequence[Rows]:
     """One float32 block. What float32 cannot hold is first scaled, which t-SNE ignores."""
     if x.dtype != np.float32 and len(x):
         x = np.asarray(x, np.float64)
         top = np.abs(x).max()
         if np.isfinite(top) and not 1e-30 < top < 1e30:
             x = rescaled(x, scale_for(x))
-    return [MemoryBlock({"x": np.ascontiguousarray(x, np.float32)})]
+    return [Rows(x=np.ascontiguousarray(x, np.float32))]
 
 
 def _adopted(runner: Runner, neighbors: GivenNeighbors, settings: MapSettings) -> knn.Graph:
@@ -198,9 +206,7 @@ def fit_map(
     runner, rows = runner or InMemory(threads), None if x is None else as_rows(x)
     cells = len(neighbors[0] if neighbors else x)  # type: ignore[arg-type]
     begin = (
-        None
-        if start is None
-        else MemoryBlock({"positions": checked_start(start, cells, settings.dims)})
+        None if start is None else Positions(positions=checked_start(start, cells, settings.dims))
     )
     if neighbors:
         graph = _adopted(runner, neighbors, settings)

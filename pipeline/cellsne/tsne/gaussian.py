@@ -4,18 +4,22 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import entr
 
-from cellsne.blocks import Arrays
 from cellsne.kernels.memory import Column
 from cellsne.neighbors import Graph
+from cellsne.records import Record
 from cellsne.tsne.affinity import Affinities
 from cellsne.tsne.sigma import Bandwidths, mixture
 
 
-def sne_offset(index: int, graph: Graph, widths: Bandwidths, joint: Affinities) -> Arrays:
+class CostOffset(Record):
+    offset: np.ndarray
+
+
+def sne_offset(index: int, graph: Graph, widths: Bandwidths, joint: Affinities) -> CostOffset:
     """A block's part of the constant by which SNE's cost exceeds that of the symmetric P."""
-    rows = mixture(graph.blocks[index]["distance"], widths.blocks[index]["sigma"], widths.weights)
-    entropies = entr(joint.blocks[index]["p"]), entr(rows / graph.cells)
-    return {"offset": np.array([np.subtract(*(e.sum(dtype=float) for e in entropies))])}
+    rows = mixture(graph.blocks[index].distance, widths.blocks[index].sigma, widths.weights)
+    entropies = entr(joint.blocks[index].p), entr(rows / graph.cells)
+    return CostOffset(offset=np.array([np.subtract(*(e.sum(dtype=float) for e in entropies))]))
 
 
 class GaussianRepulsion:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.blocks import Arrays
 from cellsne.errors import InputError
 from cellsne.kernels import descent
 from cellsne.kernels.edges import WINDOW, Edges
 from cellsne.kernels.memory import Column, column
+from cellsne.records import Arrays
 from cellsne.tsne import attraction
 from cellsne.tsne.affinity import Affinities
 from cellsne.tsne.barnes_hut import BarnesHut
-from cellsne.tsne.schedule import Record, Schedule
+from cellsne.tsne.schedule import Progress, Schedule
 from cellsne.tsne.thread_team import ThreadTeam
 
 # The gradient of an extra cost, as (cells, dims) in the optimiser's order; None while it rests.
@@ -70,9 +70,9 @@ class Optimizer:
         self.cells, self.dims = start.shape
         # A line is a plane whose second coordinate, having no force, stays at zero.
         self.width = max(self.dims, 2)
-        self.cell = affinities.order["cell"]
+        self.cell = affinities.order.cell
         self.step, self.schedule = 0, method.schedule
-        self.history: list[Record] = []
+        self.history: list[Progress] = []
         self._affinities, self._method, self._team, self._terms = affinities, method, team, terms
         self._dof, self._repel = self._choose_forces()
         self._windows = -(-self.cells // WINDOW)
@@ -226,7 +226,7 @@ class Optimizer:
         )
         kl = self._negative_entropy + cross + self._repulsion()[1]
         exaggeration = self.schedule.exaggeration_at(max(self.step - 1, 0))
-        self.history.append(Record(self.step, kl, gradient_norm, exaggeration))
+        self.history.append(Progress(self.step, kl, gradient_norm, exaggeration))
 
     def _columns(self) -> dict[str, np.ndarray]:
         held = {name: getattr(self._motion, name) for name in ("positions", "velocity", "gain")}
@@ -242,7 +242,7 @@ class Optimizer:
         return {name: values.copy() for name, values in self._columns().items()} | {
             "normaliser": normalizer,
             "steps": np.array([self.step, self.schedule.early_steps, self.schedule.steps]),
-            "history": np.array(self.history, float).reshape(-1, len(Record._fields)),
+            "history": np.array(self.history, float).reshape(-1, len(Progress._fields)),
         }
 
     def restore(self, state: Arrays) -> None:
@@ -252,5 +252,5 @@ class Optimizer:
             self._repel.grow(self._repel.anchor)
         self.step, early_steps, steps = state["steps"].tolist()
         self.schedule = replace(self.schedule, early_steps=early_steps, steps=steps)
-        self.history = [Record(int(step), *rest) for step, *rest in state["history"].tolist()]
+        self.history = [Progress(int(step), *rest) for step, *rest in state["history"].tolist()]
         self._normalizer = tuple(state["normaliser"].tolist())

@@ -15,7 +15,7 @@ _STALLED = 0.008
 _EARLY_STALLED = 0.1
 
 
-class Record(NamedTuple):
+class Progress(NamedTuple):
     """The state after `step` steps. The KL is that of P itself, without exaggeration."""
 
     step: int
@@ -64,7 +64,7 @@ class Schedule:
         """Whether the cost is recorded after this many steps."""
         return step % RECORD_EVERY == 0 or step in (self.early_steps, self.steps)
 
-    def adapted(self, history: Sequence[Record]) -> "Schedule":
+    def adapted(self, history: Sequence[Progress]) -> "Schedule":
         """Closes an open phase if the newest record says that it has stalled."""
         step, kl = history[-1].step, np.array([record.kl for record in history])
         if self.open_early and step < self.early_steps and len(kl) > 2:

@@ -5,33 +5,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Arrays, Blocks, Runner, join
+from cellsne.blocks import Runner
 from cellsne.errors import warn
 from cellsne.kernels import bandwidth
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors import Graph
 from cellsne.neighbors.exact import owned
+from cellsne.neighbors.graph import Neighbors
+from cellsne.records import Record, join
 from cellsne.stored_names import stored_as
 
 ENTROPY_TOLERANCE = 1e-4
 
 
+class Widths(Record):
+    """Both are (rows, scales)."""
+
+    sigma: np.ndarray
+    perplexity: np.ndarray  # that was reached
+
+
 @dataclass(frozen=True)
 class Bandwidths:
-    """Blocks match the graph's, and hold "sigma" and "perplexity" as (rows, scales)."""
+    """Blocks match the graph's."""
 
     perplexities: tuple[float, ...]
     weights: tuple[float, ...]
-    blocks: Blocks
+    blocks: Sequence[Widths]
     # Cells for which no σ gives the perplexity: too many tied neighbours, or too few neighbours.
     unreachable: int
     # All cells, unless the graph was made elsewhere and leaves some alone.
     with_neighbors: int = stored_as("with_neighbours")
 
-    def in_input_order(self, graph: Graph, name: str = "sigma") -> np.ndarray:
-        values = join(self.blocks, name)
+    def in_input_order(self, graph: Graph) -> np.ndarray:
+        values = join(self.blocks).sigma
         ordered = np.empty_like(values)
-        ordered[graph.order["cell"]] = values
+        ordered[graph.order.cell] = values
         return ordered
 
 
@@ -57,17 +66,19 @@ def conditional(distances: np.ndarray, perplexity: float) -> np.ndarray:
     return mixture(distances, find_sigma(distances, perplexity)[0][:, None], (1.0,))
 
 
-def _search_block(index: int, neighbors: Blocks, perplexities: tuple[float, ...]) -> Arrays:
-    distances = neighbors[index]["distance"]
+def _search_block(
+    index: int, neighbors: Sequence[Neighbors], perplexities: tuple[float, ...]
+) -> Widths:
+    distances = neighbors[index].distance
     sigma, reached = zip(*(find_sigma(distances, p) for p in perplexities), strict=True)
-    return {"sigma": np.column_stack(sigma), "perplexity": np.column_stack(reached)}
+    return Widths(sigma=np.column_stack(sigma), perplexity=np.column_stack(reached))
 
 
 def calibrate(
     runner: Runner, graph: Graph, perplexities: tuple[float, ...], weights: Sequence[float] | None
 ) -> Bandwidths:
     blocks = runner.map("sigma", _search_block, len(graph.blocks), graph.blocks, perplexities)
-    reached = join(blocks, "perplexity")
+    reached = join(blocks).perplexity
     missed = np.abs(reached / perplexities - 1) > ENTROPY_TOLERANCE
     unreachable = int(missed.any(axis=1).sum())
     if unreachable:

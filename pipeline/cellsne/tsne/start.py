@@ -1,18 +1,24 @@
 """Where the cells begin."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from cellsne.blocks import Blocks
 from cellsne.errors import InputError
 from cellsne.kernels import axes
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors.exact import nearest, rescaled, scale_for
+from cellsne.records import Record, Rows
 
 START_SPREAD = 1e-4
 # Share of the spread. It parts tied cells, and gives flat data an extent along every axis.
 _JITTER = 0.01
 _AXIS_SAMPLE_VALUES, _POWER_ROUNDS = 2_000_000, 6
 _ANCHORS = 10
+
+
+class Positions(Record):
+    positions: np.ndarray  # float32 (cells, dims), in input order
 
 
 def random_start(cells: int, dims: int, seed: int) -> np.ndarray:
@@ -62,27 +68,27 @@ def _principal_axes(centered: np.ndarray) -> np.ndarray:
     return basis * np.sign(basis[np.abs(basis).argmax(axis=0), np.arange(LANES)])
 
 
-def take_rows(blocks: Blocks, rows: np.ndarray) -> np.ndarray:
-    """Ascending rows of the blocks' array "x", reading one block at a time."""
+def take_rows(blocks: Sequence[Rows], rows: np.ndarray) -> np.ndarray:
+    """Ascending rows of the blocks, reading one block at a time."""
     taken, first = [], 0
     for block in blocks:
-        x = block["x"]
+        x = block.x
         low, high = np.searchsorted(rows, [first, first + len(x)])
         taken.append(x[rows[low:high] - first])
         first += len(x)
     return np.concatenate(taken)
 
 
-def pca_start(blocks: Blocks, cells: int, dims: int, seed: int) -> np.ndarray:
+def pca_start(blocks: Sequence[Rows], cells: int, dims: int, seed: int) -> np.ndarray:
     """The first principal components. Their axes come from a sample of a large input."""
-    size = min(cells, max(2_000, _AXIS_SAMPLE_VALUES // blocks[0]["x"].shape[1]))
+    size = min(cells, max(2_000, _AXIS_SAMPLE_VALUES // blocks[0].x.shape[1]))
     sample = take_rows(
         blocks, np.sort(np.random.default_rng([seed, 5]).choice(cells, size, replace=False))
     )
     scale = scale_for(sample)
     mean = rescaled(sample, scale).mean(axis=0, dtype=np.float64).astype(np.float32)
     basis = _principal_axes(np.ascontiguousarray(rescaled(sample, scale) - mean))
-    centered = (np.ascontiguousarray(rescaled(block["x"], scale) - mean) for block in blocks)
+    centered = (np.ascontiguousarray(rescaled(block.x, scale) - mean) for block in blocks)
     return shrunk(np.concatenate([_project(x, basis)[:, :dims].copy() for x in centered]), seed)
 
 
