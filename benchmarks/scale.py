@@ -13,11 +13,13 @@ from dataclasses import dataclass, replace
 import cellsne
 from benchmarks.measure import CELLSNE, THREADS, WORK, atlas, measure, print_table
 from cellsne.cli.progress import format_seconds
-from cellsne.engine.sizing import Size, needs, needs_of_run, size_of
+from cellsne.engine.graph import STAGES
+from cellsne.engine.sizing import needs_of_run
 from cellsne.neighbors.graph import block_count
 from cellsne.preprocess.sums import shares_of
 from cellsne.readers.source import cells_per_block
 from cellsne.settings.execution import format_size
+from cellsne.stages.contract import Size
 from cellsne.store.completion import Completion
 
 SIZES = (100_000, 1_000_000, 10_000_000, 30_000_000, 100_000_000)
@@ -55,13 +57,12 @@ def plan(run: cellsne.Run, cells: int) -> Plan:
 
 
 def print_measured(run: cellsne.Run, size: Size, threads: int) -> None:
-    allowed = needs(size, run.settings)
     rows = [
         [
             stage,
             format_seconds(cost.seconds),
             format_size(cost.memory),
-            format_size(allowed[stage].total(threads)),
+            format_size(STAGES[stage].memory(size, run.settings).total(threads)),
             format_size(cost.disk),
         ]
         for stage, cost in run.costs.items()
@@ -107,7 +108,7 @@ def main() -> None:
             f"The whole command: {format_seconds(whole.seconds)}, {format_size(whole.peak_bytes)}"
         )
     run = cellsne.open(out)
-    size = replace(size_of(run["ingest"]), cells=run["filter"].cells)
+    size = replace(STAGES["ingest"].size(run["ingest"], None), cells=run["filter"].cells)
     print_measured(run, size, args.threads)
     print_estimates(run, size, args.threads)
 

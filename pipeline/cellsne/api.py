@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.cluster.machine import usable_cores
+from cellsne.engine import graph
 from cellsne.engine.driver import driving, identify
-from cellsne.engine.graph import REGULAR
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
@@ -98,7 +98,7 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
         stored = driver.run(request, stamps, fingerprint)
         finished = Run(*(getattr(stored, field.name) for field in fields(stored)))
-        if request.settings.until in (None, REGULAR[-1]):
+        if all(stage in finished for stage in graph.of_run(request.settings)):
             write_outputs(finished, observer)
     return finished
 
@@ -113,8 +113,8 @@ def extend(
     settings = with_absolute_paths(Settings(**recorded | changes))
     with driving(storage, settings, observer or Observer()) as driver:
         stored: StoredRun = replace(Run.open(path), settings=settings)
-        stored.require(REGULAR[-1])
+        stored.require_complete()
         if stage is not None:
-            stored = driver.sweep(stored)
+            stored = driver.add(stored, stage)
         write_outputs(stored, driver.observer, again=(REPORT,))
     return stored

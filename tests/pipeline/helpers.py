@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 import cellsne
-from cellsne.engine.graph import REGULAR
+from cellsne.engine.graph import of_run
+from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.store.completion import Completion
 from cellsne.store.manifest import read_manifest
@@ -28,7 +29,7 @@ SETTINGS = {
     "n_iter": 330,
 }
 FLAGS = [text for name, value in SETTINGS.items() for text in (flag(name), str(value))]
-STAGES = [name for name in REGULAR if name != "harmony"]
+STAGES = [stage.name for stage in of_run(Settings())]
 CELLSNE = [sys.executable, "-c", "from cellsne.cli.main import main; raise SystemExit(main())"]
 
 

@@ -1,6 +1,7 @@
 """Writes the tables of docs/settings.md from the declarations."""
 
 from cellsne.cli.options import as_typed
+from cellsne.engine.graph import readers_of
 from cellsne.settings import DECLARED, GROUPS
 from cellsne.settings.declare import flag
 from tests.pipeline.helpers import PROJECT
@@ -19,7 +20,7 @@ def render():
                 meaning, _, worded = setting.declaration.help.partition(" (default: ")
                 unset = setting.default in (None, ())
                 default = worded.removesuffix(")") if unset else f"`{as_typed(setting.default)}`"
-                stage = setting.declaration.stage or ""
+                stage = next((reader.name for reader in readers_of(name)), "")
                 row = [f"`{flag(name)}`", meaning, setting.allowed, default, stage]
                 lines.append("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |")
     return "\n".join(lines) + "\n"

@@ -1,19 +1,17 @@
 import json
 import os
 import shutil
-from dataclasses import replace
 
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import cellsne
 from cellsne.api import fulfil
-from cellsne.engine import graph
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
-from cellsne.settings import DECLARED, Settings
 from cellsne.stages import embed
 from cellsne.store.manifest import write_manifest
 from tests.pipeline.helpers import FLAGS, SETTINGS, STAGES, bits, finished_blocks
@@ -53,7 +51,7 @@ def test_a_release_with_another_method_says_so_and_keeps_the_earlier_map(
     reference, finished, cli, monkeypatch
 ):
     monkeypatch.setattr("cellsne.store.manifest.__version__", "99.0")
-    monkeypatch.setattr(embed, "STAGE", replace(embed.STAGE, version=embed.STAGE.version + 1))
+    monkeypatch.setitem(vars(embed.STAGE), "version", embed.STAGE.version + 1)
     before = finished_blocks(finished)
     with pytest.warns(cellsne.CellsneWarning, match=f"begun with cellsne {cellsne.__version__}"):
         cellsne.run(reference.counts, finished, **SETTINGS)
@@ -63,6 +61,38 @@ def test_a_release_with_another_method_says_so_and_keeps_the_earlier_map(
     assert earlier["differs"] == {"cellsne": cellsne.__version__}
     reopened = cellsne.open(finished, map=earlier["key"])
     assert reopened["embed"].positions.tobytes() == reference.bits["map"]
+
+
+def write_table(file, reference, **columns):
+    cells = anndata.read_h5ad(reference.counts, backed="r").obs_names
+    values = {name: np.resize(labels, len(cells)) for name, labels in columns.items()}
+    pd.DataFrame(values, cells).to_csv(file, index_label="barcode")
+    return file
+
+
+def test_a_new_table_or_colour_recomputes_no_pca_neighbors_or_map(reference, finished, tmp_path):
+    before = finished_blocks(finished)
+    table = write_table(tmp_path / "cells.csv", reference, donor=["a", "b"])
+    cellsne.run(reference.counts, finished, obs=table, **SETTINGS)
+    assert stages_written(before, finished) == {"metadata", "quality"}
+    assert set(anndata.read_h5ad(finished / "result.h5ad").obs["donor"]) == {"a", "b"}
+    before = finished_blocks(finished)
+    cellsne.run(reference.counts, finished, obs=table, color="donor", **SETTINGS)
+    assert finished_blocks(finished) == before
+
+
+def test_only_a_column_that_a_stage_reads_joins_its_key(reference, finished, tmp_path):
+    def written(**columns):
+        before = finished_blocks(finished)
+        table = write_table(tmp_path / "cells.csv", reference, **columns)
+        settings = SETTINGS | {"obs": table, "batch_key": "donor", "until": "normalize"}
+        cellsne.run(reference.counts, finished, **settings)
+        assert "normalize" in cellsne.open(finished)
+        return stages_written(before, finished)
+
+    assert written(donor=["a", "b"], age=[1]) == {"metadata", "normalize"}
+    assert written(donor=["a", "b"], age=[2]) == {"metadata"}
+    assert written(donor=["a", "b", "b"], age=[2]) == {"metadata", "normalize"}
 
 
 def change_one_count(file):
@@ -117,42 +147,6 @@ def test_resuming_under_other_versions_gets_a_warning(reference, tmp_path):
     write_manifest(run.storage, {**run.manifest, "versions": {"numpy": "1.0"}})
     with pytest.warns(cellsne.CellsneWarning, match="numpy 1.0"):
         cellsne.run(reference.counts, tmp_path, until="filter", **SETTINGS)
-
-
-def other_value(setting):
-    candidates = [0.7, 3, 4, True, False, "random", *setting.allowed.replace(",", "").split()]
-    for candidate in candidates:
-        try:
-            value = setting.convert(candidate)
-        except cellsne.InputError:
-            continue
-        if value != setting.default:
-            return value
-    raise AssertionError(setting.name)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        n
-        for n, s in DECLARED.items()
-        if s.declaration.stage in graph.REGULAR and n not in ("obs", "gene_list")
-    ],
-)
-def test_a_setting_changes_the_keys_from_its_own_stage_on(name):
-    changed = Settings.stored({name: other_value(DECLARED[name])})
-    ours, theirs = graph.plan("input", Settings()), graph.plan("input", changed)
-    first = graph.REGULAR.index(DECLARED[name].declaration.stage)
-    for stage in ours:
-        assert (ours[stage] == theirs[stage]) == (graph.REGULAR.index(stage) < first), stage
-
-
-def test_a_side_file_joins_the_key_by_content_and_not_by_name(tmp_path):
-    def key(name, text):
-        (tmp_path / name).write_text(text)
-        return graph.plan("input", replace(Settings(), gene_list=str(tmp_path / name)))["pca"]
-
-    assert key("a.txt", "CD3E\n") == key("b.txt", "CD3E\n") != key("a.txt", "CD19\n")
 
 
 def test_an_array_as_start_is_kept_in_the_run_folder(reference, finished, tmp_path, cli):

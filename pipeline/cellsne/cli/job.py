@@ -17,6 +17,7 @@ from cellsne.cluster.jobs import SETTINGS_FILE
 from cellsne.cluster.queued import queued_cluster
 from cellsne.engine import submission
 from cellsne.engine.request import Request
+from cellsne.settings import EARLIER_DEFAULTS
 
 
 class _Stoppable(Lines):
@@ -36,7 +37,9 @@ class _Stoppable(Lines):
 def drive(out: str, inputs: list[str]) -> int:
     # The script became this process, so the time of its prologue counts.
     started = psutil.Process().create_time()
-    request = Request.of(inputs, out, json.loads(Path(SETTINGS_FILE).read_text()))
+    # A job that an earlier release queued goes on as that release would have.
+    given = EARLIER_DEFAULTS | json.loads(Path(SETTINGS_FILE).read_text())
+    request = Request.of(inputs, out, given)
     storage, settings = request.storage, request.settings
     jobs = submission.enter_job(storage, settings)
     clock = submission.Clock()

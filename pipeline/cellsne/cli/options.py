@@ -47,15 +47,14 @@ def add_settings(
     parser: argparse.ArgumentParser,
     *,
     groups: Collection[str] = (),
-    stages: Collection[str] = (),
     execution: bool = False,
 ) -> None:
-    """Add the settings of these groups and stages, and perhaps those that say where to run."""
+    """Add the settings of these groups, and perhaps those that say where to run."""
     sections = {title: parser.add_argument_group(title.lower()) for title in GROUPS.values()}
     for name, setting in DECLARED.items():
         title = GROUPS[setting.group]
         where = execution and title == "Execution" and name != "until"
-        if title in groups or setting.declaration.stage in stages or where:
+        if title in groups or where:
             sections[title].add_argument(
                 flag(name),
                 dest=_PREFIX + name,

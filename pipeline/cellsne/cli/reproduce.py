@@ -14,6 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--input", nargs="+", default=[], metavar="INPUT", help="the input, if it has moved"
     )
+    parser.add_argument(
+        "--obs", nargs="+", metavar="FILE", help="the tables of cell metadata, if they have moved"
+    )
     add_settings(parser, execution=True)
 
 
@@ -23,7 +26,8 @@ def execute(args: argparse.Namespace) -> int:
     from cellsne.store.storage import open_storage
 
     original = open_storage(args.run)
-    request = request_from(original, args.out, args.input, given_settings(args))
+    given = given_settings(args) | ({"obs": tuple(args.obs)} if args.obs else {})
+    request = request_from(original, args.out, args.input, given)
     with show_progress() as progress:
         fulfil(request, progress)
     verdicts = compare(original, request.storage)

@@ -35,12 +35,12 @@ def run_aloud(request: "Request") -> "Run":
 
 
 def print_summary(run: "Run", seconds: dict[str, float | None], total: float) -> None:
-    from cellsne.engine.graph import load_stage
+    from cellsne.engine.graph import stage_named
     from cellsne.store.manifest import OUTPUTS
 
     print()
     for name, result in run.finished.items():
-        for line in load_stage(name).summary(result):
+        for line in stage_named(name).summary(result):
             print(line)
     print()
     spent = {name: taken for name, taken in seconds.items() if name not in OUTPUTS}

@@ -12,7 +12,7 @@ from cellsne.settings.reporting import SweepSettings
 def add_arguments(parser: ArgumentParser) -> None:
     parser.usage = "cellsne sweep RUN [--perplexities X ...] [--starts N] [settings]"
     parser.add_argument("run", metavar="RUN", help="the run's folder")
-    add_settings(parser, stages=("sweep",), execution=True)
+    add_settings(parser, groups=("Sweep",), execution=True)
 
 
 def execute(args: Namespace) -> int:

@@ -10,21 +10,23 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from cellsne.blocks import Runner
 from cellsne.cluster.budget import MemoryEstimate
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import Executor, single_threaded_blas
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine import graph
+from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
 from cellsne.engine.runner import StageRunner
-from cellsne.engine.sizing import Size, check_fit, needs, peek, size_of
+from cellsne.engine.sizing import Size, check_fit, peek
 from cellsne.engine.stored import StoredRun
+from cellsne.engine.upgrade import adopt_folders
 from cellsne.errors import InputError, warn
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
-from cellsne.stages import harmony
-from cellsne.stages.contract import Context, Inputs, for_readers
+from cellsne.stages.contract import Columns, Context, Inputs, Results, Stage, for_readers
 from cellsne.store import manifest as layout
 from cellsne.store.completion import Completion, Cost, stage_path
 from cellsne.store.lock import Lock
@@ -32,8 +34,6 @@ from cellsne.store.records import METADATA
 from cellsne.store.results import decode, encode
 from cellsne.store.storage import Storage
 
-# After these, nothing reads the input.
-_READING_STAGES = ("ingest", "filter", "normalize", "pca")
 # Shell text, in which users put keys.
 _UNRECORDED = ("prologue", "directives")
 
@@ -52,94 +52,107 @@ class Driver:
         """Compute, resume or repair every stage that the request asks for."""
         for name, content in request.given_files.items():
             self.storage.write(name, [content])
-        settings, folders = request.settings, graph.plan(digest, request.settings)
-        # A sweep stays with its map, and is repaired with it.
-        kept = layout.find_manifest(self.storage, _map_file(folders))
-        if graph.SWEEP in kept.get("stages", ()):
-            swept = Settings.stored(kept["settings"]).of_stage(graph.SWEEP)
-            settings = replace(settings, **swept)
-            folders = _with_sweep(folders, settings)
-        manifest = {
-            "inputs": request.named_inputs,
-            "fingerprint": digest,
-            "settings": {k: v for k, v in asdict(settings).items() if k not in _UNRECORDED},
-            "stages": folders,
-            "versions": layout.versions(),
-            "machine": f"{platform.system()} {platform.machine()}",
-        }
         previous = layout.find_manifest(self.storage)
-        if previous.get("stages") == folders:
-            unfinished = Completion.find(self.storage, folders["embed"]) is None
-            if unfinished and (changed := layout.changed_versions(previous)):
-                warn(f"The run was begun with other versions, so its bits may be mixed: {changed}.")
-            # The versions are those that made the results, not those that last looked at them.
-            manifest |= {fact: previous[fact] for fact in ("versions", "machine")}
-        elif previous and _is_upgrade(previous, manifest):
-            warn(
-                f"This run was begun with cellsne {previous['versions']['cellsne']}, whose methods "
-                "differ, so its map is made anew. Any earlier map stays: `cellsne status` lists it."
-            )
-        layout.write_manifest(self.storage, manifest)
+        planner = Planner(self.storage, digest, request.settings, adopt_folders(request, digest))
         try:
-            return self._run_stages(request, stamps, settings, manifest)
+            return self._run_stages(request, stamps, planner, previous)
         except InputError:
             # A mistaken setting must not displace the run that was here.
             if previous:
                 layout.write_manifest(self.storage, previous)
             raise
 
-    def sweep(self, run: StoredRun) -> StoredRun:
-        """Add the sweep that `run.settings` describe to a finished run."""
-        run.require(graph.REGULAR[-1])
-        folders = _with_sweep(run.manifest["stages"], run.settings)
-        finished, costs = dict(run.finished), dict(run.costs)
-        finished.pop(graph.SWEEP, None)
-        cells, genes = run["ingest"].shape
-        need = needs(Size(run["filter"].cells, cells, genes, 0), run.settings)[graph.SWEEP]
-        finished[graph.SWEEP], costs[graph.SWEEP] = self._run_stage(
-            graph.SWEEP, folders, run.settings, finished, run.inputs, need
+    def add(self, run: StoredRun, stage: Stage) -> StoredRun:
+        """Add a stage that runs on request to a finished run."""
+        run.require_complete()
+        recorded, settings = run.manifest, run.settings
+        planner = Planner(
+            self.storage, recorded["fingerprint"], settings, recorded.get("adopted", {})
         )
-        settings = run.manifest["settings"] | run.settings.of_stage(graph.SWEEP)
-        manifest = {**run.manifest, "stages": folders, "settings": settings}
-        layout.write_manifest(self.storage, manifest, _map_file(folders))
+        folders = planner.plan([stage], recorded["stages"])
+        own = {name: getattr(settings, name) for name in stage.settings}
+        manifest = {**recorded, "stages": folders, "settings": recorded["settings"] | own}
+        sizing = [each for each in graph.upstream([stage]) if each.size][-1]
+        assert sizing.size is not None
+        result, cost = self._run_stage(
+            stage, folders[stage.name], run, run.inputs, sizing.size(run[sizing], None)
+        )
+        layout.keep_map(self.storage, manifest)
         layout.write_manifest(self.storage, manifest)
+        finished, costs = {**run.finished, stage.name: result}, {**run.costs, stage.name: cost}
         return replace(run, finished=finished, costs=costs, manifest=manifest)
 
     def _run_stages(
-        self, request: Request, stamps: list[Any], settings: Settings, manifest: dict[str, Any]
+        self, request: Request, stamps: list[Any], planner: Planner, previous: dict[str, Any]
     ) -> StoredRun:
-        folders = manifest["stages"]
         finished: dict[str, Any] = {}
-        costs = {}
-        size = None
-        for name in graph.ALL:
-            if name in folders:
-                need = needs(size, settings)[name] if size else MemoryEstimate()
-                with self._watching_input(request, stamps, name, folders[name]):
-                    finished[name], costs[name] = self._run_stage(
-                        name, folders, settings, finished, request.inputs, need
-                    )
-            if name == "ingest":
-                size = size_of(finished[name])
-            if name == "filter" and size:
-                size = replace(size, cells=finished[name].cells)
-                check_fit(size, settings, self.executor.local_workers)
-            if name == "embed":
-                layout.write_manifest(self.storage, manifest, _map_file(folders))
-            if name == settings.until:
-                break
-        return StoredRun(settings, finished, self.storage, manifest, costs, request.inputs)
+        costs, size = {}, None
+        manifest = self._record(request, planner, previous)
+        waiting = graph.requested(request.settings)
+        while waiting:
+            stage = waiting.pop(0)
+            if planner.is_provisional:
+                manifest = self._record(request, planner, previous)
+            folder, so_far = manifest["stages"][stage.name], Results(planner.settings, finished)
+            with self._watching_input(request, stamps, stage, folder):
+                result, cost = self._run_stage(stage, folder, so_far, request.inputs, size)
+            finished[stage.name], costs[stage.name] = result, cost
+            if stage.size:
+                size = stage.size(result, size)
+                if size.is_filtered:
+                    check_fit(size, request.settings, self.executor.local_workers)
+            if stage.name == layout.MAP_STAGE:
+                layout.keep_map(self.storage, manifest)
+                if request.settings.until is None:
+                    waiting += [s for s in graph.ON_REQUEST if s.name in manifest["stages"]]
+        return StoredRun(planner.settings, finished, self.storage, manifest, costs, request.inputs)
+
+    def _record(
+        self, request: Request, planner: Planner, previous: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Plans the run, and writes its manifest."""
+        folders = planner.plan(graph.of_run(request.settings))
+        is_provisional = planner.is_provisional
+        # What was added on request stays with its map, and is repaired with it.
+        kept = layout.find_manifest(
+            self.storage, layout.map_file(layout.map_key({"stages": folders}))
+        )
+        for stage in graph.ON_REQUEST:
+            if stage.name in kept.get("stages", ()):
+                then = Settings.stored(kept["settings"])
+                planner.settings = replace(
+                    planner.settings, **{n: getattr(then, n) for n in stage.settings}
+                )
+                folders = planner.plan([stage], folders)
+        planner.is_provisional = is_provisional
+        manifest = {
+            "cellsne_format": layout.FORMAT,
+            "inputs": request.named_inputs,
+            "fingerprint": planner.fingerprint,
+            "settings": {k: v for k, v in asdict(planner.settings).items() if k not in _UNRECORDED},
+            "stages": folders,
+            "adopted": planner.adopted,
+            "versions": layout.versions(),
+            "machine": f"{platform.system()} {platform.machine()}",
+        }
+        if previous and layout.map_key(previous) == layout.map_key(manifest):
+            unfinished = Completion.find(self.storage, folders[layout.MAP_STAGE]) is None
+            if unfinished and (changed := layout.changed_versions(previous)):
+                warn(f"The run was begun with other versions, so its bits may be mixed: {changed}.")
+            # The versions are those that made the map, not those that last looked at it.
+            manifest |= {fact: previous[fact] for fact in ("versions", "machine")}
+        elif previous and not is_provisional and _is_upgrade(previous, manifest):
+            warn(
+                f"This run was begun with cellsne {previous['versions']['cellsne']}, whose methods "
+                "differ, so its map is made anew. Any earlier map stays: `cellsne status` lists it."
+            )
+        layout.write_manifest(self.storage, manifest)
+        return manifest
 
     def _run_stage(
-        self,
-        name: str,
-        folders: dict[str, str],
-        settings: Settings,
-        finished: dict[str, Any],
-        inputs: Inputs,
-        need: MemoryEstimate,
+        self, stage: Stage, folder: str, run: Results, inputs: Inputs, size: Size | None
     ) -> tuple[Any, Cost]:
-        stage, folder = graph.load_stage(name), folders[name]
+        name, need = stage.name, stage.memory(size, run.settings) if size else MemoryEstimate()
         self.observer.started(name)
         start = time.perf_counter()
         runner = StageRunner(self.storage, stage_path(folder), self.executor, self._advanced)
@@ -150,8 +163,7 @@ class Driver:
             self.observer.finished(name, time.perf_counter() - start, True)
             return decode(before.result, stage.result, self.storage), before.cost
         with _peak_of(self.executor.memory) as peak:
-            scratch = self.scratch / folder
-            result = stage.compute(Context(settings, dict(finished), runner, inputs, scratch))
+            result = stage.compute(_context(stage, run, runner, inputs, self.scratch / folder))
         seconds = time.perf_counter() - start
         sizes = self.storage.sizes(stage_path(folder))
         disk = sum(size for file, size in sizes.items() if not file.endswith(METADATA))
@@ -172,13 +184,13 @@ class Driver:
 
     @contextmanager
     def _watching_input(
-        self, request: Request, stamps: list[Any], name: str, folder: str
+        self, request: Request, stamps: list[Any], stage: Stage, folder: str
     ) -> Iterator[None]:
         """Blocks made from a file as it changed must not stay under the old file's key."""
         try:
             yield
         finally:
-            if name in _READING_STAGES and request.stamps() != stamps:
+            if stage.reads_input and request.stamps() != stamps:
                 self.storage.remove(stage_path(folder))
                 raise InputError(
                     f"The input changed as it was read: {', '.join(request.named_inputs)}.",
@@ -206,12 +218,13 @@ def driving(
 def preflight(request: Request, thorough: bool) -> Size | None:
     """Refuse now what would otherwise be refused late. If `thorough`, open the input too."""
     settings = request.settings
-    if harmony.applies(settings):
-        harmony.require_library()
+    for stage in graph.requested(settings):
+        stage.check(settings)
     size = peek(request.inputs, settings) if thorough else None
     if not request.given_files:
         # This reads the files that settings name.
-        graph.plan("", settings)
+        for stage in graph.of_run(settings):
+            hash_sources(stage, settings)
     return size
 
 
@@ -224,27 +237,25 @@ def identify(request: Request, local_workers: int) -> tuple[list[Any], str]:
     return request.stamps(), fingerprint(for_readers(request.inputs), settings, threads)
 
 
+def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:
+    """Only what the stage's key covers."""
+    settings = run.settings
+    covered = graph.upstream([stage], settings)
+    names = {name for each in covered for name in each.settings_read(settings)}
+    finished = {each.name: run[each] for each in covered[:-1] if each in run}
+    declared = tuple(stage.columns(settings))
+    columns = Columns(run.cell_metadata, declared) if declared else None
+    return Context(settings.restricted_to(names), finished, runner, columns, inputs, scratch)
+
+
 def _is_upgrade(previous: dict[str, Any], manifest: dict[str, Any]) -> bool:
-    """Whether the same request leads to another map under this release."""
-    then, now = (
-        (each["fingerprint"], Settings.stored(each["settings"]).of_results())
-        for each in (previous, manifest)
-    )
+    """Whether the same request is now made of another release."""
+    then, now = (Settings.stored(each["settings"]).of_results() for each in (previous, manifest))
     return (
-        then == now
+        all(then[name] == now[name] for name in then if name in previous["settings"])
+        and any(previous[fact] == manifest[fact] for fact in ("fingerprint", "inputs"))
         and previous["versions"]["cellsne"] != manifest["versions"]["cellsne"]
-        and layout.map_key(previous) != layout.map_key(manifest)
     )
-
-
-def _map_file(folders: dict[str, str]) -> str:
-    return layout.map_file(layout.map_key({"stages": folders}))
-
-
-def _with_sweep(folders: dict[str, str], settings: Settings) -> dict[str, str]:
-    upstream = folders[graph.REGULAR[-1]]
-    stage = graph.load_stage(graph.SWEEP)
-    return {**folders, graph.SWEEP: graph.folder_after(upstream, stage, settings)}
 
 
 @contextmanager

@@ -1,56 +1,62 @@
-"""The stages in their order, and the keys that chain them."""
+"""The graph of stages, which follows from what each declares that it reads."""
 
-from importlib import import_module
-from typing import Any, get_args
-
-import numpy as np
+from collections.abc import Iterable
 
 from cellsne.errors import InputError
 from cellsne.settings import Settings
-from cellsne.settings.declare import flag
-from cellsne.settings.execution import StageName
+from cellsne.settings.values import did_you_mean
+from cellsne.stages import ingest, metadata, quality, sweep
 from cellsne.stages.contract import Stage
-from cellsne.store.keys import hash_array, hash_file, hash_json
-from cellsne.store.storage import open_parent
 
-REGULAR: tuple[str, ...] = get_args(StageName)
-# Run on demand, after the others.
-SWEEP = "sweep"
-ALL = (*REGULAR, SWEEP)
+# The stages whose results hold the cell metadata; the last that applies has it all.
+TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE)
+# A run computes these, and all that they read.
+GOALS: tuple[Stage, ...] = (quality.STAGE,)
+# These are added to a finished run, by commands of their own.
+ON_REQUEST: tuple[Stage, ...] = (sweep.STAGE,)
 
 
-def load_stage(name: str) -> Stage:
-    if name not in ALL:
+def upstream(goals: Iterable[Stage], settings: Settings | None = None) -> list[Stage]:
+    """The goals and all that they read, each after its inputs. With settings, those that apply."""
+    order: dict[Stage, None] = {}
+
+    def visit(stage: Stage) -> None:
+        if stage not in order:
+            for read in stage.reads:
+                visit(read)
+            order[stage] = None
+
+    for goal in goals:
+        visit(goal)
+    return [stage for stage in order if settings is None or stage.applies(settings)]
+
+
+STAGES = {stage.name: stage for stage in upstream((*TABLES, *GOALS, *ON_REQUEST))}
+
+
+def stage_named(name: str) -> Stage:
+    if name not in STAGES:
         raise InputError(f"This cellsne has no stage called {name!r}.", "Upgrade cellsne.")
-    return import_module(f"cellsne.stages.{name}").STAGE
+    return STAGES[name]
 
 
-def plan(fingerprint: str, settings: Settings) -> dict[str, str]:
-    """The folder of each regular stage that applies, named by its key."""
-    folders = {}
-    upstream = fingerprint
-    for name in REGULAR:
-        upstream = folder_after(upstream, load_stage(name), settings)
-        if load_stage(name).applies(settings):
-            folders[name] = upstream
-    return folders
+def of_run(settings: Settings | None = None) -> list[Stage]:
+    """The stages of a whole run, in order."""
+    return upstream((*TABLES, *GOALS), settings)
 
 
-def folder_after(upstream: str, stage: Stage, settings: Settings) -> str:
-    own = settings.of_stage(stage.name)
-    if stage.applies(settings):
-        own |= {name: getattr(settings, name) for name in stage.also_uses}
-        for name, source in stage.sources(settings).items():
-            own[name] = None if source is None else {"content": _hash_source(name, source)}
-    return f"{stage.name}-{hash_json([upstream, stage.name, stage.version, own])}"
+def requested(settings: Settings) -> list[Stage]:
+    """Those that --until leaves. Any result comes with the cell metadata."""
+    if settings.until is None:
+        return of_run(settings)
+    names = [stage.name for stage in of_run()]
+    if (until := settings.until.lower()) not in names:
+        raise InputError(
+            f"--until cannot be {settings.until!r}.",
+            did_you_mean(until, names) or f"Give one of: {', '.join(names)}.",
+        )
+    return upstream((*TABLES, STAGES[until]), settings)
 
 
-def _hash_source(setting: str, source: Any) -> Any:
-    if isinstance(source, np.ndarray):
-        return hash_array(source)
-    if isinstance(source, list | tuple):
-        return [_hash_source(setting, part) for part in source]
-    storage, name = open_parent(source)
-    if (storage.local and (storage.local / name).is_dir()) or not storage.exists(name):
-        raise InputError(f"{flag(setting)}: there is no file {source}.", "Check the path.")
-    return hash_file(storage, name)
+def readers_of(setting: str) -> list[Stage]:
+    return [stage for stage in STAGES.values() if setting in stage.settings]

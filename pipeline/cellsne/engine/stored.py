@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from cellsne.engine.graph import load_stage
+from cellsne.engine.graph import ON_REQUEST, stage_named
 from cellsne.errors import InputError
+from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
-from cellsne.stages.contract import Inputs, Results
+from cellsne.stages.contract import Inputs, Results, for_readers
 from cellsne.store.completion import Completion, Cost
 from cellsne.store.manifest import kept_maps, read_manifest
 from cellsne.store.results import decode
@@ -31,11 +32,13 @@ class StoredRun(Results):
         manifest = read_manifest(storage) if map is None else _earlier(storage, map)
         finished, costs = {}, {}
         for name, folder in manifest["stages"].items():
-            completion = Completion.find(storage, folder)
-            if completion is None:
-                break
-            finished[name] = decode(completion.result, load_stage(name).result, storage)
-            costs[name] = completion.cost
+            stage = stage_named(name)
+            waits = any(
+                r.name in manifest["stages"] and r.name not in finished for r in stage.reads
+            )
+            if not waits and (completion := Completion.find(storage, folder)):
+                finished[name] = decode(completion.result, stage.result, storage)
+                costs[name] = completion.cost
         settings = Settings.stored(manifest["settings"])
         return cls(settings, finished, storage, manifest, costs, tuple(manifest["inputs"]))
 
@@ -43,22 +46,32 @@ class StoredRun(Results):
     def path(self) -> str:
         return self.storage.root
 
+    def require_complete(self) -> None:
+        for name in self.manifest["stages"]:
+            if stage_named(name) not in ON_REQUEST:
+                self.require(name)
+
     def check_input(self) -> None:
         """Raise InputError unless the input can still be read, and is what it was."""
-        from cellsne.readers.fingerprint import fingerprint
-        from cellsne.stages.contract import for_readers
-
         if not self.inputs:
             raise InputError(
                 f"{self.path} was made from an AnnData in memory, so its input is not on disk.",
                 "Use `run.annotate(adata)` to put the results on that object.",
             )
-        if fingerprint(for_readers(self.inputs), self.settings) != self.manifest["fingerprint"]:
+        if not is_input_of(self.manifest, self.inputs, self.settings):
             raise InputError(
                 f"The input of {self.path} has changed since the run: "
                 f"{', '.join(self.manifest['inputs']) or 'the AnnData in memory'}.",
                 "Put the old input back, or run again on the new one.",
             )
+
+
+def is_input_of(manifest: Mapping[str, Any], inputs: Inputs, settings: Settings) -> bool:
+    with_tables = manifest["cellsne_format"] == 1
+    return (
+        fingerprint(for_readers(inputs), settings, with_tables=with_tables)
+        == manifest["fingerprint"]
+    )
 
 
 def _earlier(storage: Storage, key: str) -> dict[str, Any]:

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cellsne.engine.graph import REGULAR
+from cellsne.engine import graph
 from cellsne.engine.request import Request
+from cellsne.engine.stored import is_input_of
 from cellsne.errors import InputError, warn
-from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
 from cellsne.store import manifest as layout
 from cellsne.store.completion import Completion
@@ -14,7 +14,7 @@ from cellsne.store.storage import Storage, open_storage
 
 
 def request_from(
-    original: Storage, out: str, inputs: list[str], execution: Mapping[str, Any]
+    original: Storage, out: str, inputs: list[str], given: Mapping[str, Any]
 ) -> Request:
     """`inputs`, if there are any, say where the manifest's inputs are now."""
     manifest = layout.read_manifest(original)
@@ -33,11 +33,11 @@ def request_from(
     if isinstance(settings.init, str) and f"/{layout.GIVEN}/init-" in settings.init:
         # It moves with the folder.
         recorded["init"] = "/".join([original.root, *settings.init.split("/")[-2:]])
-    request = Request.of(inputs or manifest["inputs"], out, {**recorded, **execution})
-    if fingerprint(request.named_inputs, request.settings) != manifest["fingerprint"]:
+    request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
+    if not is_input_of(manifest, request.inputs, request.settings):
         raise InputError(
             f"{', '.join(request.named_inputs)} is not the input that {original} was made from.",
-            "Give the original with --input.",
+            "Give the original with --input, and its tables with --obs.",
         )
     if changed := layout.changed_versions(manifest):
         warn(f"Versions have changed, and bits may change with them: {changed}.")
@@ -46,19 +46,29 @@ def request_from(
 
 def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
     """Whether each stage of the copy has the same bits. None if the original lacks it."""
-    ours, theirs = (layout.read_manifest(storage)["stages"] for storage in (copy, original))
+    manifest = layout.read_manifest(original)
+    ours, theirs = layout.read_manifest(copy)["stages"], manifest["stages"]
     verdicts: dict[str, bool | None] = {}
-    for name in filter(ours.__contains__, REGULAR):
+    for name in (stage.name for stage in graph.of_run() if stage.name in ours):
         if new := _digests(copy, ours[name]):
             old = _digests(original, theirs[name]) if name in theirs else None
-            # Working steps that were cleaned away are not compared.
-            verdicts[name] = all(new.get(step) == old[step] for step in old) if old else None
+            if old and name == "ingest" and "metadata" in ours and manifest["cellsne_format"] == 1:
+                # Format 1 joined the tables in ingest, and had their notes among its facts.
+                joined = _digests(copy, ours["metadata"]) or {}
+                new["input", 0] |= joined.get(("join", 0), {})
+                del old["input", 0]["facts"]
+            # Steps that were cleaned away, and arrays that a later release added, are not compared.
+            same = (
+                digests.items() <= new.get(at, {}).items() for at, digests in (old or {}).items()
+            )
+            verdicts[name] = all(same) if old else None
     return verdicts
 
 
-def _digests(storage: Storage, folder: str) -> dict[str, list[dict[str, int]]] | None:
+def _digests(storage: Storage, folder: str) -> dict[tuple[str, int], dict[str, int]] | None:
+    """Of each array, by its step and its block."""
     completion = Completion.find(storage, folder)
     if completion is None:
         return None
     steps = zip(completion.steps, completion.blocks(storage, folder), strict=True)
-    return {step: [block.digests() for block in blocks] for step, blocks in steps}
+    return {(step, n): block.digests() for step, blocks in steps for n, block in enumerate(blocks)}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
+from cellsne.engine import graph
 from cellsne.store import manifest as layout
 from cellsne.store.blocks import StoredBlock
 from cellsne.store.checkpoints import SUFFIX
@@ -27,11 +28,11 @@ def verify(storage: Storage, threads: int) -> Verdict:
     manifest = layout.read_manifest(storage)
     maps = layout.kept_maps(storage)
     current = layout.map_key(manifest)
-    # A map is kept only once embed and every stage before it have finished.
-    finished = set()
+    # A map is kept only once it, and every stage that it reads, has finished.
+    of_map = graph.upstream([graph.STAGES[layout.MAP_STAGE]])
+    finished: set[str] = set()
     for kept in filter(None, maps.values()):
-        folders = list(kept["stages"].values())
-        finished.update(folders[: folders.index(kept["stages"]["embed"]) + 1])
+        finished.update(kept["stages"].get(stage.name) for stage in of_map)
     verdict = Verdict()
     seen = set()
     with ThreadPoolExecutor(threads) as pool:

@@ -43,7 +43,10 @@ def input_paths(inputs: Inputs, settings: InputSettings) -> list[str]:
     return list(dict.fromkeys(file.location for file in files))
 
 
-def fingerprint(inputs: Inputs, settings: InputSettings, threads: int = 1) -> str:
+def fingerprint(
+    inputs: Inputs, settings: InputSettings, threads: int = 1, *, with_tables: bool = False
+) -> str:
+    """Of the counts. Run folders of format 1 recorded it `with_tables`, those of --obs."""
     samples = _found(inputs, settings)
     # Whatever reaches the result besides the bytes: sample names, and a sheet's columns.
     labels: list[Any] = [_digest_anndata(inputs, settings)] if is_anndata(inputs) else []
@@ -58,7 +61,7 @@ def fingerprint(inputs: Inputs, settings: InputSettings, threads: int = 1) -> st
             labels.append([file.location.removeprefix(sample.file.location) for file in stored])
             parts[:1] = stored
         files += parts
-    for file in map(File.at, as_tuple(settings.obs)):
+    for file in map(File.at, as_tuple(settings.obs) if with_tables else ()):
         labels.append(sample_name(file) if len(samples) > 1 else "")
         files.append(file)
     digest = xxh3_128(frames.pack_json(labels).data)

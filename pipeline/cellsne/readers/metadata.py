@@ -11,8 +11,10 @@ from cellsne.readers.combine import add_columns, settle
 from cellsne.readers.dataset import Context, listed
 from cellsne.readers.delimited import Records, read_records
 from cellsne.readers.files import File
+from cellsne.readers.folders import sample_name
 from cellsne.readers.genes import make_unique
 from cellsne.readers.sheet import SAMPLE_COLUMNS, position
+from cellsne.settings.inputs import InputSettings, as_tuple
 
 _BARCODE_COLUMNS = ("barcode", "barcodes", "cellbarcode", "cell", "cellid", "cellname", "obsnames")
 _NO_CELL, _SEVERAL_CELLS = -1, -2
@@ -50,6 +52,20 @@ class _Cells:
         if barcode in self._by_name:
             return self._by_name[barcode]
         return self._by_barcode.get((None, _loose(barcode)), _NO_CELL)
+
+
+def given_tables(settings: InputSettings) -> list[tuple[File, str]]:
+    return [(file, sample_name(file)) for file in map(File.at, as_tuple(settings.obs))]
+
+
+def origin_of(obs: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's sample and its barcode there, from the columns that combining samples adds."""
+    samples = obs["sample"].astype(str).tolist() if "sample" in obs else [""] * len(obs)
+    barcodes = obs.index.tolist()
+    if "barcode" in obs:
+        own = zip(barcodes, obs["barcode"].astype(str), samples, strict=True)
+        barcodes = [code if name == f"{code}-{sample}" else name for name, code, sample in own]
+    return pd.DataFrame({"sample": pd.Categorical(samples), "barcode": barcodes})
 
 
 def join_metadata(

@@ -22,7 +22,7 @@ from cellsne.readers.folders import find_in_folder, sample_name
 from cellsne.readers.formats.mtx_names import is_companion
 from cellsne.readers.genes import make_unique
 from cellsne.readers.held import chosen_parts, is_anndata, read_held
-from cellsne.readers.metadata import join_metadata
+from cellsne.readers.metadata import given_tables, join_metadata
 from cellsne.readers.selection import Selection
 from cellsne.readers.sheet import read_sheet
 from cellsne.settings.inputs import InputSettings, as_tuple
@@ -163,8 +163,7 @@ def assemble(samples: list[Sample], context: Context) -> Combined:
     """The samples as one matrix, with the cell metadata joined."""
     combined = combine(samples, context)
     tables = [(sample.metadata, sample.name) for sample in samples if sample.metadata]
-    for file in map(File.at, as_tuple(context.settings.obs)):
-        tables.append((file, sample_name(file)))
+    tables += given_tables(context.settings)
     if tables:
         combined.obs = join_metadata(combined.obs, combined.origin, tables, context)
     return combined

@@ -1,9 +1,9 @@
 """The input as the stages see it: clean blocks of cells, cut the same way for every format."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -95,8 +95,11 @@ class Source:
 
     def announce(self) -> None:
         """Tell the user what was chosen and what looked odd when the input was read."""
-        facts = frames.unpack_json(self.description.facts)
-        for note in facts["notes"]:
-            logging.getLogger("cellsne").info(note)
-        for warning in facts["warnings"]:
-            warn(warning)
+        announce(frames.unpack_json(self.description.facts))
+
+
+def announce(facts: Mapping[str, Any]) -> None:
+    for note in facts["notes"]:
+        logging.getLogger("cellsne").info(note)
+    for warning in facts["warnings"]:
+        warn(warning)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from cellsne.engine.graph import readers_of
 from cellsne.engine.stored import StoredRun
 from cellsne.preprocess.expression import Transform
 from cellsne.settings import DECLARED
@@ -29,11 +30,11 @@ def paragraph(run: StoredRun) -> str:
 
 def every_setting(run: StoredRun) -> list[tuple[str, str]]:
     """Those that bear on a result, as they were given."""
-    stages = set(run.finished) | {"harmony"}
+    stages = set(run.finished) | {"harmony", "metadata"}
     return [
         (name, redact(_text(getattr(run.settings, name))))
-        for name, setting in DECLARED.items()
-        if setting.declaration.stage in stages
+        for name in DECLARED
+        if any(stage.name in stages for stage in readers_of(name))
     ]
 
 

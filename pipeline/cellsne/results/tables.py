@@ -14,7 +14,7 @@ from cellsne.stages.contract import Results
 def cell_table(run: Results) -> pd.DataFrame:
     """The kept cells, in input order."""
     keep = run[filter.STAGE].cell_mask()
-    return with_columns(run["ingest"].obs()[keep], run[filter.STAGE].quality_columns())
+    return with_columns(run.cell_metadata.obs()[keep], run[filter.STAGE].quality_columns())
 
 
 def gene_table(run: Results, *, all_genes: bool = False) -> pd.DataFrame:

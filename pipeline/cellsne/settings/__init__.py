@@ -1,6 +1,6 @@
 """Every setting, declared once."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self, get_type_hints
 
@@ -29,6 +29,13 @@ DECLARED = {
     for group in GROUPS
     for hints in [get_type_hints(group)]
     for field in fields(group)
+}
+
+# What a run that was recorded before these settings existed has to be taken as.
+EARLIER_DEFAULTS = {
+    name: setting.declaration.before
+    for name, setting in DECLARED.items()
+    if setting.declaration.before is not None
 }
 
 
@@ -60,6 +67,7 @@ class Settings(
     def stored(cls, values: Mapping[str, Any]) -> Self:
         """The settings of a past run, unchecked: another release may have had other limits."""
         settings = cls()
+        values = {**EARLIER_DEFAULTS, **values}
         for name in DECLARED.keys() & values.keys():
             value = values[name]
             object.__setattr__(settings, name, tuple(value) if isinstance(value, list) else value)
@@ -70,8 +78,10 @@ class Settings(
         elsewhere = (ExecutionSettings, QueueSettings)
         return {n: getattr(self, n) for n, s in DECLARED.items() if s.group not in elsewhere}
 
-    def of_stage(self, stage: str) -> dict[str, Any]:
-        return {n: getattr(self, n) for n, s in DECLARED.items() if s.declaration.stage == stage}
+    def restricted_to(self, names: Collection[str]) -> Self:
+        """With each other setting that could bear on a result back at its default."""
+        others = {name: DECLARED[name].default for name in self.of_results() if name not in names}
+        return self.stored(vars(self) | others)
 
 
 def lookup(name: str) -> Setting:

@@ -7,27 +7,15 @@ from typing import Literal
 from cellsne.errors import InputError
 from cellsne.settings.declare import flag, setting
 
-StageName = Literal[
-    "ingest",
-    "filter",
-    "normalize",
-    "pca",
-    "harmony",
-    "neighbors",
-    "sigma",
-    "affinity",
-    "embed",
-    "quality",
-]
-
 
 @dataclass(frozen=True, kw_only=True)
 class ExecutionSettings:
-    until: StageName | None = setting(None, "stop after this stage", stage=None)  # noqa: RUF009
+    until: str | None = setting(
+        None, "compute only this stage, such as pca or embed, and those that it reads"
+    )
     threads: int | None = setting(
         None,
         "threads of the run, or of each worker (default: all the cores that it may use)",
-        stage=None,
         at_least=1,
         at_most=4096,
     )
@@ -35,7 +23,6 @@ class ExecutionSettings:
         None,
         "worker processes to start on this machine, or worker jobs with submit "
         "(default: none; threads do the work)",
-        stage=None,
         at_least=1,
         at_most=4096,
     )
@@ -43,23 +30,18 @@ class ExecutionSettings:
         None,
         "memory that the run may use on one machine, such as 16GB or 500MiB; fewer tasks run at "
         "once to stay within it (default: all that it may use)",
-        stage=None,
     )
     scheduler: str | None = setting(
-        None, "address of a running Dask scheduler, such as tls://head:8786", stage=None
+        None, "address of a running Dask scheduler, such as tls://head:8786"
     )
     tls_ca: str | None = setting(
-        None, "certificate that the scheduler's own is checked against", stage=None, path=True
+        None, "certificate that the scheduler's own is checked against", path=True
     )
-    tls_cert: str | None = setting(
-        None, "certificate to show to the scheduler", stage=None, path=True
-    )
+    tls_cert: str | None = setting(None, "certificate to show to the scheduler", path=True)
     tls_key: str | None = setting(
-        None, "private key of that certificate, if it is in a file apart", stage=None, path=True
+        None, "private key of that certificate, if it is in a file apart", path=True
     )
-    worker_timeout: float = setting(
-        600.0, "seconds to wait while a cluster has no worker", stage=None, above=0
-    )
+    worker_timeout: float = setting(600.0, "seconds to wait while a cluster has no worker", above=0)
 
     def check_execution(self) -> None:
         if self.memory is not None:
@@ -82,36 +64,30 @@ class QueueSettings:
     """Read by `cellsne submit` alone."""
 
     queue_system: Literal["slurm", "pbs", "sge", "lsf"] = setting(
-        "slurm", "the cluster's job scheduler", stage=None
+        "slurm", "the cluster's job scheduler"
     )
-    partition: str | None = setting(None, "partition or queue of the jobs", stage=None)
-    account: str | None = setting(None, "account or project that the jobs bill", stage=None)
-    walltime: str = setting("04:00:00", "time limit of each job, as HH:MM:SS", stage=None)
+    partition: str | None = setting(None, "partition or queue of the jobs")
+    account: str | None = setting(None, "account or project that the jobs bill")
+    walltime: str = setting("04:00:00", "time limit of each job, as HH:MM:SS")
     driver_threads: int | None = setting(
         None,
         "cores of the driver's job, which runs the optimiser (default: as --threads)",
-        stage=None,
         at_least=1,
     )
     worker_memory: str | None = setting(
-        None, "memory of each worker's job (default: what its threads need)", stage=None
+        None, "memory of each worker's job (default: what its threads need)"
     )
-    interface: str | None = setting(
-        None, "network interface between the nodes, such as ib0", stage=None
-    )
+    interface: str | None = setting(None, "network interface between the nodes, such as ib0")
     parallel_environment: str = setting(
-        "smp", "SGE's parallel environment for several cores on one node", stage=None
+        "smp", "SGE's parallel environment for several cores on one node"
     )
-    directives: tuple[str, ...] = setting(
-        (), "further options for every job, such as --qos=long", stage=None
-    )
+    directives: tuple[str, ...] = setting((), "further options for every job, such as --qos=long")
     prologue: tuple[str, ...] = setting(
-        (), "shell lines that every job runs first, such as module load python", stage=None
+        (), "shell lines that every job runs first, such as module load python"
     )
     max_requeues: int = setting(
         5,
         "times that the driver queues itself again after its walltime or a pre-emption",
-        stage=None,
         at_least=0,
     )
 

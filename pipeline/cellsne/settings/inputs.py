@@ -11,34 +11,29 @@ class InputSettings:
     """None and "auto" mean that the input itself decides."""
 
     layer: str | None = setting(
-        None, "the layer that holds the counts; raw means .raw (default: X)", stage="ingest"
+        None, "the layer that holds the counts; raw means .raw (default: X)"
     )
     use_rep: str | None = setting(
         None,
         "map this entry of obsm as it is, with no preprocessing; X means the matrix itself",
-        stage="ingest",
     )
-    genome: str | None = setting(
-        None, "the genome to keep, in a 10x input with several", stage="ingest"
-    )
+    genome: str | None = setting(None, "the genome to keep, in a 10x input with several")
     feature_types: str | tuple[str, ...] | None = setting(
-        None, "the feature types to keep, or all (default: Gene Expression)", stage="ingest"
+        None, "the feature types to keep, or all (default: Gene Expression)"
     )
     cells_in: Literal["auto", "rows", "columns"] = setting(
-        "auto", "where a text table or Matrix Market file has its cells", stage="ingest"
+        "auto", "where a text table or Matrix Market file has its cells"
     )
     join: Literal["intersection", "union"] = setting(
         "intersection",
         "genes kept of several samples; in a union, a gene that a sample lacks counts as zero",
-        stage="ingest",
     )
     obs: str | tuple[str, ...] | None = setting(
-        None, "tables of cell metadata, joined by barcode", stage="ingest", path=True
+        None, "tables of cell metadata, joined by barcode", path=True
     )
     encoding: str | None = setting(
         None,
         "encoding of text inputs (default: by byte-order mark, else UTF-8, else cp1252)",
-        stage="ingest",
     )
 
 

@@ -12,109 +12,93 @@ class MapSettings:
     """None means that the preset, or the number of cells, decides."""
 
     preset: Literal["default", "textbook", "atlas"] = setting(
-        "default", "the recipe that fills in the map settings left unset", stage="embed"
+        "default", "the recipe that fills in the map settings left unset"
     )
-    seed: int = setting(
-        0, "seed of every random choice", stage="neighbors", at_least=0, at_most=2**32 - 1
-    )
+    seed: int = setting(0, "seed of every random choice", at_least=0, at_most=2**32 - 1)
     perplexity: float | tuple[float, ...] | None = setting(
         None,
         "effective number of neighbours of a cell; several give multi-scale affinities "
         "(default: 30, less for very few cells)",
-        stage="neighbors",
         at_least=1,
     )
     perplexity_weights: tuple[float, ...] | None = setting(
-        None, "weight of each perplexity (default: equal)", stage="sigma", above=0
+        None, "weight of each perplexity (default: equal)", above=0
     )
     metric: str = setting(
         "euclidean",
         "distance between cells: euclidean, cosine, correlation, or any that pynndescent knows",
-        stage="neighbors",
     )
     neighbors_method: Literal["auto", "exact", "blocked", "pynndescent"] = setting(
-        "auto", "neighbour search; auto is exact for small inputs, else blocked", stage="neighbors"
+        "auto", "neighbour search; auto is exact for small inputs, else blocked"
     )
     recall: float = setting(
         0.95,
         "share of the true neighbours that the blocked search must find",
-        stage="neighbors",
         at_least=0.5,
         at_most=1,
     )
     method: Literal["barnes_hut", "exact"] = setting(
-        "barnes_hut", "exact uses every pair of cells, and suits small inputs", stage="neighbors"
+        "barnes_hut", "exact uses every pair of cells, and suits small inputs"
     )
     kernel: Literal["student", "gaussian", "sne"] = setting(
         "student",
         "similarity in the map: student is t-SNE; gaussian is symmetric SNE and sne the original, "
         "both with the exact method",
-        stage="embed",
     )
-    dims: int = setting(2, "dimensions of the map", stage="embed", at_least=1, at_most=3)
+    dims: int = setting(2, "dimensions of the map", at_least=1, at_most=3)
     dof: float = setting(
         1.0,
         "tail of the Student kernel; under 1 splits finer clusters",
-        stage="embed",
         at_least=0.01,
         at_most=1000,
     )
     init: str | None = setting(
         None,
         "start: pca, random, a .npy file of positions, or an earlier run's folder (default: pca)",
-        stage="embed",
         path=True,
     )
     n_iter: int | Literal["auto"] | None = setting(
         None,
         "steps in all, the early ones included; auto stops when the cost stalls (default: 750)",
-        stage="embed",
         at_least=0,
     )
     early_iter: int | None = setting(
         None,
         "steps of the early phase (default: 250, or a third of a shorter run)",
-        stage="embed",
         at_least=0,
     )
     early_exaggeration: float | None = setting(
-        None, "factor on attraction in the early phase (default: 12)", stage="embed", above=0
+        None, "factor on attraction in the early phase (default: 12)", above=0
     )
     exaggeration: float | None = setting(
-        None, "factor on attraction after the early phase (default: 1)", stage="embed", above=0
+        None, "factor on attraction after the early phase (default: 1)", above=0
     )
     early_momentum: float | None = setting(
-        None, "momentum in the early phase (default: 0.8)", stage="embed", at_least=0, at_most=0.99
+        None, "momentum in the early phase (default: 0.8)", at_least=0, at_most=0.99
     )
-    momentum: float = setting(
-        0.8, "momentum after the early phase", stage="embed", at_least=0, at_most=0.99
-    )
+    momentum: float = setting(0.8, "momentum after the early phase", at_least=0, at_most=0.99)
     learning_rate: float | Literal["auto"] | None = setting(
         None,
         "in scikit-learn's unit (default: auto, which is cells / (4 × exaggeration))",
-        stage="embed",
         above=0,
     )
     anneal: float = setting(
         1.0,
         "share of the learning rate left at the last step; it falls from the early phase's end",
-        stage="embed",
         above=0,
         at_most=1,
     )
-    gains: bool = setting(True, "adapt the step size of each coordinate", stage="embed")
-    max_step: float = setting(5.0, "the farthest a cell moves in one step", stage="embed", above=0)
+    gains: bool = setting(True, "adapt the step size of each coordinate")
+    max_step: float = setting(5.0, "the farthest a cell moves in one step", above=0)
     theta: float = setting(
         0.5,
         "accuracy of the forces: smaller is finer and slower, and 0 is exact",
-        stage="embed",
         at_least=0,
         at_most=1,
     )
     density_weight: float = setting(
         0.0,
         "weight on keeping local density, as in den-SNE; 0.3 is a good start",
-        stage="embed",
         at_least=0,
     )
 

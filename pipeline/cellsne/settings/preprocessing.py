@@ -13,60 +13,46 @@ class PreprocessingSettings:
     min_genes: int | None = setting(
         None,
         "drop cells with fewer genes (default: 200 for counts, no limit for other values)",
-        stage="filter",
         at_least=0,
     )
-    max_genes: int | None = setting(None, "drop cells with more genes", stage="filter", at_least=1)
-    min_counts: float | None = setting(
-        None, "drop cells with fewer counts", stage="filter", at_least=0
-    )
-    max_counts: float | None = setting(None, "drop cells with more counts", stage="filter", above=0)
+    max_genes: int | None = setting(None, "drop cells with more genes", at_least=1)
+    min_counts: float | None = setting(None, "drop cells with fewer counts", at_least=0)
+    max_counts: float | None = setting(None, "drop cells with more counts", above=0)
     max_mito: float | None = setting(
         None,
         "drop cells with a higher percentage of mitochondrial counts",
-        stage="filter",
         at_least=0,
         at_most=100,
     )
-    min_cells: int = setting(3, "drop genes seen in fewer kept cells", stage="filter", at_least=0)
+    min_cells: int = setting(3, "drop genes seen in fewer kept cells", at_least=0)
     transform: Literal["auto", "log1p", "arcsinh", "none"] = setting(
         "auto",
         "log1p scales counts to one depth and logs them; arcsinh suits cytometry; none suits "
         "normalised values; auto is log1p for counts and none for logged values",
-        stage="filter",
     )
     target_sum: float | Literal["median"] = setting(
-        10_000.0, "the depth to which each cell is scaled before log1p", stage="normalize", above=0
+        10_000.0, "the depth to which each cell is scaled before log1p", above=0
     )
-    cofactor: float = setting(5.0, "c in arcsinh(x / c)", stage="normalize", above=0)
-    n_genes: int = setting(2000, "number of variable genes", stage="normalize", at_least=1)
+    cofactor: float = setting(5.0, "c in arcsinh(x / c)", above=0)
+    n_genes: int = setting(2000, "number of variable genes", at_least=1)
     gene_method: Literal["seurat", "cell_ranger", "seurat_v3", "pearson_residuals"] = setting(
-        "seurat", "how variable genes are chosen, named as in Scanpy", stage="normalize"
+        "seurat", "how variable genes are chosen, named as in Scanpy"
     )
     gene_list: str | tuple[str, ...] | None = setting(
         None,
         "use these genes in place of variable ones: their names, or a file with one a line",
-        stage="normalize",
         path=True,
     )
     batch_key: str | None = setting(
         None,
         "the obs column of batches: genes are chosen within each, and Harmony aligns them",
-        stage="normalize",
     )
-    scale: bool = setting(False, "scale each gene to unit variance before the PCA", stage="pca")
-    scale_max: float = setting(
-        10.0, "clip scaled values at this many standard deviations", stage="pca", above=0
-    )
+    scale: bool = setting(False, "scale each gene to unit variance before the PCA")
+    scale_max: float = setting(10.0, "clip scaled values at this many standard deviations", above=0)
     n_pcs: int | None = setting(
         None,
         "number of principal components (default: 50, or as many as the data allows)",
-        stage="pca",
         at_least=1,
     )
-    harmony: bool = setting(
-        True, "correct the components for the batches of batch_key", stage="harmony"
-    )
-    harmony_theta: float = setting(
-        2.0, "how hard Harmony pushes batches to mix", stage="harmony", at_least=0
-    )
+    harmony: bool = setting(True, "correct the components for the batches of batch_key")
+    harmony_theta: float = setting(2.0, "how hard Harmony pushes batches to mix", at_least=0)

@@ -11,10 +11,9 @@ class ReportSettings:
         None,
         "the obs column or gene that colours map.png and opens the report "
         "(default: the labels that say most about the map, else clusters)",
-        stage=None,
     )
     report_genes: tuple[str, ...] = setting(
-        (), "genes that the report can colour by, besides the markers it finds", stage=None
+        (), "genes that the report can colour by, besides the markers it finds"
     )
 
 
@@ -23,6 +22,6 @@ class SweepSettings:
     """The flags of `cellsne sweep`. They are no part of a run's settings."""
 
     perplexities: tuple[float, ...] = setting(
-        (5.0, 15.0, 30.0, 50.0), "the perplexities to map", stage="sweep", at_least=1
+        (5.0, 15.0, 30.0, 50.0), "the perplexities to map", at_least=1
     )
-    starts: int = setting(5, "random starts for each perplexity", stage="sweep", at_least=1)
+    starts: int = setting(5, "random starts for each perplexity", at_least=1)

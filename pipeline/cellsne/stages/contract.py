@@ -13,12 +13,17 @@ A field added in a later release needs a default.
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar, overload
+from typing import Any, Generic, Protocol, TypeVar, overload
+
+import pandas as pd
 
 from cellsne.blocks import Runner
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError
+from cellsne.readers.source import cells_per_block
 from cellsne.records import Rows
 from cellsne.settings import Settings
+from cellsne.settings.declare import flag
 
 R = TypeVar("R")
 
@@ -31,24 +36,86 @@ def for_readers(inputs: Inputs) -> Any:
     return list(inputs) if isinstance(inputs[0], str) else inputs[0]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
+class Size:
+    """The cells that reach the map, the input's genes, and the mean non-zeros of an input cell."""
+
+    cells: int
+    input_cells: int
+    genes: int
+    nonzeros: float
+    # Until the filters have run, `cells` is only a bound.
+    is_filtered: bool = True
+
+    @property
+    def block_nonzeros(self) -> int:
+        return int(min(cells_per_block(self.input_cells), self.input_cells) * self.nonzeros)
+
+    def dims(self, settings: Settings) -> int:
+        return settings.n_pcs or (self.genes if settings.use_rep else min(self.genes, 50))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Stage(Generic[R]):
-    """One stage. The module `cellsne.stages.<name>` offers it as `STAGE`."""
+    """One stage. The module `cellsne.stages.<name>` offers it as `STAGE`.
+
+    Its key is a hash of what it declares that it reads, and it is given nothing else.
+    """
 
     name: str
-    # Raised whenever the same upstream result and settings would give other bits.
+    # Raised whenever the same inputs would give other bits.
     version: int
     result: type[R]
     compute: Callable[["Context"], R]
-    applies: Callable[[Settings], bool] = lambda settings: True
-    # Settings that it reads although they are declared for a later stage.
-    also_uses: tuple[str, ...] = ()
-    # For each setting that points outside the run folder, the file or the array that it stands
-    # for. That content joins the key in place of the setting's value. None says that the
-    # input's fingerprint covers it.
+    # It may also use what these read in their turn, stages and settings alike.
+    reads: tuple["Stage", ...] = ()
+    settings: tuple[str, ...] = ()
+    # Those of its settings that the others make irrelevant.
+    ignores: Callable[[Settings], Iterable[str]] = lambda settings: ()
+    # For each of its settings that points outside the run folder, the file or the array that it
+    # stands for. That content joins the key in place of the setting's value.
     sources: Callable[[Settings], Mapping[str, Any]] = lambda settings: {}
+    # The columns of cell metadata that it reads, through `Context.columns`.
+    columns: Callable[[Settings], Iterable[str]] = lambda settings: ()
+    reads_input: bool = False
+    applies: Callable[[Settings], bool] = lambda settings: True
+    # Raises InputError, before any work, for what it can tell from the settings alone.
+    check: Callable[[Settings], None] = lambda settings: None
+    # Factors in these are bytes, rounded up from the peaks that benchmarks/scale.py reports.
+    memory: Callable[[Size, Settings], MemoryEstimate] = lambda size, settings: MemoryEstimate()
+    # What its result tells of the size that later stages face.
+    size: Callable[[R, Size | None], Size] | None = None
     # Lines for the summary at the end of a run.
     summary: Callable[[R], Iterable[str]] = lambda result: ()
+
+    def settings_read(self, settings: Settings) -> list[str]:
+        ignored = set(self.ignores(settings))
+        return [name for name in self.settings if name not in ignored]
+
+
+class HasObs(Protocol):
+    def obs(self) -> pd.DataFrame:
+        """The metadata of all the input's cells."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The cell metadata that a stage has declared. It is small enough to pass to a task."""
+
+    table: HasObs
+    declared: tuple[str, ...]
+
+    def read(self, setting: str, names: Sequence[str]) -> pd.DataFrame:
+        """For all the input's cells. `setting` is what named them."""
+        assert set(names) <= set(self.declared)
+        obs = self.table.obs()
+        if missing := [name for name in names if name not in obs]:
+            known = ", ".join(map(str, obs.columns))
+            raise InputError(
+                f'{flag(setting)}: the cells have no column "{missing[0]}".',
+                f"Their columns are: {known}." if known else "Join a table that has it with --obs.",
+            )
+        return obs[list(names)]
 
 
 @dataclass(frozen=True)
@@ -78,6 +145,11 @@ class Results:
         return (stage if isinstance(stage, str) else stage.name) in self.finished
 
     @property
+    def cell_metadata(self) -> HasObs:
+        """The input's own, with the tables of --obs joined."""
+        return self["metadata" if "metadata" in self else "ingest"]
+
+    @property
     def representation(self) -> Sequence[Rows]:
         """What the map is made from: each block's kept cells."""
         return self["harmony" if "harmony" in self else "pca"].representation
@@ -88,6 +160,7 @@ class Context(Results):
     """All that a stage may use. `context[STAGE]` is an upstream result."""
 
     runner: Runner
+    columns: Columns | None
     inputs: Inputs
     # A local folder, not yet made, for unpacked archives. It stays until the run is cleaned.
     scratch: Path

@@ -1,9 +1,13 @@
 """The embed stage: the map, from the optimiser."""
 
 from collections.abc import Iterator
+from dataclasses import fields
 
+from cellsne.cluster.budget import MemoryEstimate
+from cellsne.settings import Settings
+from cellsne.settings.mapping import MapSettings
 from cellsne.stages import affinity, given_start, neighbors, sigma
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Context, Size, Stage
 from cellsne.tsne.embed import Embedding
 from cellsne.tsne.fit import embed, find_start
 
@@ -24,6 +28,12 @@ def _summary(result: Embedding) -> Iterator[str]:
         yield f"local radii of the input and the map correlate at {result.density_correlation:.2f}"
 
 
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    return MemoryEstimate((150 + 14 * neighbors.degree(size, settings)) * size.cells)
+
+
+_UPSTREAM_SETTINGS = {*neighbors.STAGE.settings, *sigma.STAGE.settings}
+
 STAGE = Stage(
     name="embed",
     version=2,
@@ -31,4 +41,7 @@ STAGE = Stage(
     compute=_compute,
     sources=given_start.sources,
     summary=_summary,
+    reads=(affinity.STAGE,),
+    settings=tuple(f.name for f in fields(MapSettings) if f.name not in _UPSTREAM_SETTINGS),
+    memory=_memory,
 )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.sums import GeneSums, add_up, cell_sums, reciprocal, shares_of
@@ -13,7 +14,8 @@ from cellsne.readers.source import Source
 from cellsne.records import Record, join
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages import ingest
+from cellsne.stages.contract import Context, Size, Stage
 
 # Each limit on cells: the measure that it bounds, and how its victims are described.
 LIMITS = {
@@ -278,4 +280,21 @@ def _summary(filtered: Filtered) -> Iterator[str]:
         yield line
 
 
-STAGE = Stage(name="filter", version=1, result=Filtered, compute=_compute, summary=_summary)
+def _size(filtered: Filtered, size: Size | None) -> Size:
+    nonzeros = size.nonzeros if size else 0
+    return Size(filtered.cells, filtered.input_cells, filtered.input_genes, nonzeros)
+
+
+STAGE = Stage(
+    name="filter",
+    version=1,
+    result=Filtered,
+    compute=_compute,
+    summary=_summary,
+    reads=(ingest.STAGE,),
+    settings=(*LIMITS, "min_cells", "transform"),
+    ignores=lambda settings: ("min_cells", "transform") if settings.use_rep else (),
+    reads_input=True,
+    memory=lambda size, settings: MemoryEstimate(60 * size.input_cells, 12 * size.block_nonzeros),
+    size=_size,
+)

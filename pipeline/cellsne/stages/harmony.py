@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 import numpy as np
 
 from cellsne.blocks import Workspace
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
 from cellsne.records import Rows
 from cellsne.settings import Settings
@@ -133,6 +134,9 @@ STAGE = Stage(
     result=Corrected,
     compute=_compute,
     applies=applies,
-    also_uses=("seed",),
     summary=lambda corrected: [f"aligned {corrected.batches} batches with Harmony"],
+    reads=(pca.STAGE,),
+    settings=("harmony", "harmony_theta", "seed"),
+    check=lambda settings: require_library(),
+    memory=lambda size, settings: MemoryEstimate((1400 + 20 * size.dims(settings)) * size.cells),
 )

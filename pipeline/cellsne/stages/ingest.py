@@ -3,11 +3,14 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from cellsne.blocks import Runner
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.cluster.machine import usable_cores
 from cellsne.readers import frames
 from cellsne.readers.combine import Combined
@@ -25,7 +28,7 @@ from cellsne.readers.sparse import SparseRows
 from cellsne.records import Arrays, Records
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
-from cellsne.stages.contract import for_readers
+from cellsne.stages.contract import Size, for_readers
 
 # More would cost memory, and the blocks are stored by one thread anyway.
 _MOST_THREADS = 4
@@ -125,11 +128,19 @@ def _compute(context: contract.Context) -> Source:
     return source
 
 
+def _size(source: Source, _: Size | None) -> Size:
+    cells, genes = source.shape
+    middle = source.block((source.n_blocks - 1) // 2)
+    return Size(cells, cells, genes, float(np.diff(middle.indptr).mean()), is_filtered=False)
+
+
 STAGE = contract.Stage(
     name="ingest",
     version=1,
     result=Source,
     compute=_compute,
-    # The fingerprint covers the tables' content, so their paths need not join the key.
-    sources=lambda settings: {"obs": None},
+    settings=tuple(field.name for field in fields(InputSettings) if field.name != "obs"),
+    reads_input=True,
+    memory=lambda size, settings: MemoryEstimate(300 * size.input_cells),
+    size=_size,
 )

@@ -2,9 +2,16 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.neighbors import Graph
-from cellsne.stages.contract import Context, Stage
+from cellsne.neighbors.graph import rows_per_block
+from cellsne.settings import Settings
+from cellsne.stages import harmony, pca
+from cellsne.stages.contract import Context, Size, Stage
 from cellsne.tsne.fit import find_neighbors
+from cellsne.tsne.plan import DEFAULT_PERPLEXITY, NEIGHBORS_PER_PERPLEXITY
 
 
 def _compute(context: Context) -> Graph:
@@ -17,4 +24,36 @@ def _summary(graph: Graph) -> Iterator[str]:
     yield f"{graph.k} neighbours a cell, by {graph.method} search{recall}"
 
 
-STAGE = Stage(name="neighbors", version=2, result=Graph, compute=_compute, summary=_summary)
+def _ignores(settings: Settings) -> tuple[str, ...]:
+    if settings.method == "exact":
+        return "neighbors_method", "recall"
+    return ("recall",) if settings.neighbors_method == "exact" else ()
+
+
+def degree(size: Size, settings: Settings) -> int:
+    """At most how many neighbours a cell will have."""
+    widest = np.max(settings.perplexity or DEFAULT_PERPLEXITY)
+    k = size.cells if settings.method == "exact" else int(NEIGHBORS_PER_PERPLEXITY * widest)
+    return min(k, size.cells)
+
+
+def block_edges(size: Size, settings: Settings) -> int:
+    return min(rows_per_block(size.cells), size.cells) * degree(size, settings)
+
+
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    shared = (100 + 8 * size.dims(settings)) * size.cells
+    return MemoryEstimate(shared, 40 * block_edges(size, settings))
+
+
+STAGE = Stage(
+    name="neighbors",
+    version=2,
+    result=Graph,
+    compute=_compute,
+    summary=_summary,
+    reads=(pca.STAGE, harmony.STAGE),
+    settings=("seed", "perplexity", "metric", "neighbors_method", "recall", "method"),
+    ignores=_ignores,
+    memory=_memory,
+)

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import Transform, to_sparse_rows
-from cellsne.readers.source import Source
 from cellsne.readers.sparse import SparseRows
 from cellsne.records import Record, join
+from cellsne.settings import Settings
+from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Columns, Context, Stage
 from cellsne.stages.filtered_counts import Batches, FilteredCounts
 from cellsne.stages.gene_choice import GeneChoice, choose_genes
 
@@ -51,7 +53,9 @@ def _compute(context: Context) -> Normalized:
     runner, settings = context.runner, context.settings
     batches = None
     if settings.batch_key is not None:
-        batches = runner.once("batches", _number_batches, source, filtered, settings.batch_key)
+        batches = runner.once(
+            "batches", _number_batches, context.columns, filtered, settings.batch_key
+        )
     if filtered.parts is None:
         return Normalized(Transform("none"), batches=batches)
 
@@ -81,15 +85,9 @@ def _compute(context: Context) -> Normalized:
     )
 
 
-def _number_batches(source: Source, filtered: filter.Filtered, key: str) -> Batches:
-    obs, keep = source.obs(), filtered.cell_mask()
-    if key not in obs:
-        known = ", ".join(map(str, obs.columns))
-        raise InputError(
-            f'--batch-key: the cells have no column "{key}".',
-            f"Their columns are: {known}." if known else "Join a table of batches with --obs.",
-        )
-    column = obs[key][keep]
+def _number_batches(columns: Columns, filtered: filter.Filtered, key: str) -> Batches:
+    keep = filtered.cell_mask()
+    column = columns.read("batch_key", [key])[key][keep]
     if (unlabeled := column.isna()).any():
         raise InputError(
             f'--batch-key: {unlabeled.sum():,} kept cells have no "{key}", the first being '
@@ -158,6 +156,15 @@ def _summary(normalized: Normalized) -> Iterator[str]:
         yield f"used {normalized.genes:,} variable genes ({normalized.method})"
 
 
+def _ignores(settings: Settings) -> Iterator[str]:
+    if settings.use_rep or settings.transform not in ("auto", "log1p"):
+        yield "target_sum"
+    if settings.use_rep or settings.transform != "arcsinh":
+        yield "cofactor"
+    if settings.use_rep or settings.gene_list is not None:
+        yield from ("n_genes", "gene_method")
+
+
 STAGE = Stage(
     name="normalize",
     version=1,
@@ -167,4 +174,10 @@ STAGE = Stage(
         {"gene_list": settings.gene_list} if isinstance(settings.gene_list, str) else {}
     ),
     summary=_summary,
+    reads=(filter.STAGE,),
+    settings=("target_sum", "cofactor", "n_genes", "gene_method", "gene_list", "batch_key"),
+    ignores=_ignores,
+    columns=lambda settings: as_tuple(settings.batch_key),
+    reads_input=True,
+    memory=lambda size, settings: MemoryEstimate(60 * size.input_cells, 20 * size.block_nonzeros),
 )

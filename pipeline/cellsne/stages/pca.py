@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.components import (
+    WIDEST_COVARIANCE,
     Expression,
     Model,
     Scaling,
@@ -18,8 +20,9 @@ from cellsne.preprocess.components import (
 from cellsne.readers.source import Source
 from cellsne.readers.sparse import Csr
 from cellsne.records import Rows
+from cellsne.settings import Settings
 from cellsne.stages import filter, normalize
-from cellsne.stages.contract import Context, Results, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
 
 USUAL_COMPONENTS = 50
 
@@ -101,4 +104,23 @@ def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.nda
     return scores(scaled, components.model), scaled
 
 
-STAGE = Stage(name="pca", version=1, result=Components, compute=_compute)
+def _ignores(settings: Settings) -> tuple[str, ...]:
+    return ("scale", "scale_max") if settings.use_rep else () if settings.scale else ("scale_max",)
+
+
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    chosen = 0 if settings.use_rep else min(settings.n_genes, size.genes, WIDEST_COVARIANCE)
+    return MemoryEstimate(24 * chosen**2, 12 * chosen**2 + 12 * size.block_nonzeros)
+
+
+STAGE = Stage(
+    name="pca",
+    version=1,
+    result=Components,
+    compute=_compute,
+    reads=(normalize.STAGE,),
+    settings=("scale", "scale_max", "n_pcs"),
+    ignores=_ignores,
+    reads_input=True,
+    memory=_memory,
+)

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from cellsne.blocks import Workspace
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.neighbors.metrics import euclidean_form
 from cellsne.quality.clusters import find_clusters, marker_genes
 from cellsne.quality.diagnoses import diagnose
@@ -22,6 +23,7 @@ from cellsne.quality.measures import Measures, measure, principal_plane
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.symptoms import Symptoms, cost_symptoms, map_symptoms
 from cellsne.records import Record, join
+from cellsne.stages import embed, metadata
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stored_names import from_stored, to_stored
 
@@ -55,7 +57,7 @@ def mapped_rows(run: Results) -> np.ndarray:
 
 def input_columns(run: Results) -> dict[str, Column]:
     """The input's own columns, for the kept cells."""
-    return read_columns(run["ingest"].obs().reset_index(drop=True)[run["filter"].cell_mask()])
+    return read_columns(run.cell_metadata.obs().reset_index(drop=True)[run["filter"].cell_mask()])
 
 
 def groupings(run: Results) -> dict[str, Groups]:
@@ -162,4 +164,12 @@ def _summary(quality: Quality) -> Iterator[str]:
         yield f"caution: {diagnosis.title}.\n  {diagnosis.finding}\n  {diagnosis.remedy}"
 
 
-STAGE = Stage(name="quality", version=1, result=Quality, compute=_compute, summary=_summary)
+STAGE = Stage(
+    name="quality",
+    version=1,
+    result=Quality,
+    compute=_compute,
+    summary=_summary,
+    reads=(metadata.STAGE, embed.STAGE),
+    memory=lambda size, settings: MemoryEstimate((200 + 8 * size.dims(settings)) * size.cells),
+)

@@ -1,7 +1,9 @@
 """The sigma stage: the width that gives each cell's Gaussian the perplexity."""
 
+from cellsne.cluster.budget import MemoryEstimate
+from cellsne.settings import Settings
 from cellsne.stages import neighbors
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Context, Size, Stage
 from cellsne.tsne.fit import find_bandwidths
 from cellsne.tsne.sigma import Bandwidths
 
@@ -10,4 +12,17 @@ def _compute(context: Context) -> Bandwidths:
     return find_bandwidths(context.runner, context[neighbors.STAGE], context.settings)
 
 
-STAGE = Stage(name="sigma", version=1, result=Bandwidths, compute=_compute)
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    """It inherits heap that the search has freed."""
+    return MemoryEstimate(100 * size.cells, 30 * neighbors.block_edges(size, settings))
+
+
+STAGE = Stage(
+    name="sigma",
+    version=1,
+    result=Bandwidths,
+    compute=_compute,
+    reads=(neighbors.STAGE,),
+    settings=("perplexity_weights",),
+    memory=_memory,
+)

@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass, fields, replace
 import numpy as np
 
 from cellsne.blocks import InMemory, Prefixed, Runner, Workspace
+from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import warn
 from cellsne.neighbors import Graph
 from cellsne.neighbors.graph import Neighbors
@@ -15,7 +16,7 @@ from cellsne.quality.stability import align, cohesion, map_neighbors
 from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.stages import quality
-from cellsne.stages.contract import Context, Results, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.tsne import fit, plan
 from cellsne.tsne.affinity import Affinities, symmetrize
 from cellsne.tsne.sigma import Bandwidths
@@ -68,15 +69,9 @@ def _compute(context: Context) -> Sweep:
     ]
     maps = runner.map("maps", _map, len(prepared) * starts, prepared, starts, run["embed"].block)
     scores = runner.run_exclusive("scores", _score, run, maps)
-    measures = [
-        Measures(
-            **{
-                f.name: None if np.isnan(v) else v
-                for f, v in zip(fields(Measures), row, strict=True)
-            }
-        )  # type: ignore[arg-type]
-        for row in scores.measures.tolist()
-    ]
+    names = [field.name for field in fields(Measures)]
+    rows = np.where(np.isnan(scores.measures), np.array(None), scores.measures).tolist()
+    measures = [Measures(**dict(zip(names, row, strict=True))) for row in rows]
     used = tuple(bandwidths.perplexities[0] for _, _, bandwidths, _ in prepared)
     return Sweep(used, starts, maps, measures, scores)
 
@@ -133,4 +128,18 @@ def _score(workspace: Workspace, run: Results, maps: Sequence[SweptMap]) -> Scor
     )
 
 
-STAGE = Stage(name="sweep", version=1, result=Sweep, compute=_compute)
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    """Each task makes a whole map."""
+    widest = int(plan.NEIGHBORS_PER_PERPLEXITY * max(settings.perplexities, default=0))
+    return MemoryEstimate(0, (150 + 30 * min(widest, size.cells)) * size.cells)
+
+
+STAGE = Stage(
+    name="sweep",
+    version=1,
+    result=Sweep,
+    compute=_compute,
+    reads=(quality.STAGE,),
+    settings=("perplexities", "starts"),
+    memory=_memory,
+)

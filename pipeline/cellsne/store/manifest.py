@@ -14,7 +14,9 @@ from cellsne.store.keys import hash_json
 from cellsne.store.records import find_record, write_record
 from cellsne.store.storage import Storage
 
-FORMAT = 1
+FORMAT = 2
+# The stage whose key names a map.
+MAP_STAGE = "embed"
 
 MANIFEST = "manifest.json"
 OUTPUT_RECORD = "outputs.json"
@@ -91,7 +93,7 @@ def find_manifest(storage: Storage, name: str = MANIFEST) -> dict[str, Any]:
             f"{storage} is in format {version}, and this cellsne knows formats up to {FORMAT}.",
             "Upgrade cellsne.",
         )
-    whole = version == FORMAT and manifest.get("checksum") == _checksum(manifest)
+    whole = version in range(1, FORMAT + 1) and manifest.get("checksum") == _checksum(manifest)
     return manifest if whole else {}
 
 
@@ -127,11 +129,15 @@ def write_manifest(storage: Storage, manifest: dict[str, Any], name: str = MANIF
 
 
 def map_key(manifest: Mapping[str, Any]) -> str:
-    return manifest.get("stages", {}).get("embed", "").removeprefix("embed-")
+    return manifest.get("stages", {}).get(MAP_STAGE, "").removeprefix(f"{MAP_STAGE}-")
 
 
 def map_file(key: str) -> str:
     return f"{MAPS}/{key}.json"
+
+
+def keep_map(storage: Storage, manifest: dict[str, Any]) -> None:
+    write_manifest(storage, manifest, map_file(map_key(manifest)))
 
 
 def kept_maps(storage: Storage) -> dict[str, dict[str, Any]]:

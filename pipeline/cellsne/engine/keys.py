@@ -1,0 +1,91 @@
+"""The key of each stage: a hash of all that it reads. It names the stage's folder."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellsne.engine import graph
+from cellsne.errors import InputError
+from cellsne.readers import frames
+from cellsne.settings import DECLARED, EARLIER_DEFAULTS, Settings
+from cellsne.settings.declare import flag
+from cellsne.stages.contract import Stage
+from cellsne.store.completion import find_result
+from cellsne.store.keys import hash_array, hash_file, hash_json
+from cellsne.store.records import Damaged
+from cellsne.store.storage import Storage, open_parent
+
+
+@dataclass
+class Planner:
+    """Names the folders of one request's stages."""
+
+    storage: Storage
+    fingerprint: str
+    settings: Settings
+    # The folders that an earlier release named otherwise, by their keys of today.
+    adopted: Mapping[str, str] = field(default_factory=dict)
+    # Whether the last plan rests on columns that have yet to be read, and so will change.
+    is_provisional: bool = False
+
+    def plan(self, stages: Iterable[Stage], given: Mapping[str, str] = {}) -> dict[str, str]:
+        """The `given` folders, and then those of the stages."""
+        folders, self.is_provisional = dict(given), False
+        for stage in stages:
+            key = self.key(stage, folders)
+            folders[stage.name] = self.adopted.get(key, key)
+        return folders
+
+    def key(self, stage: Stage, folders: Mapping[str, str]) -> str:
+        read = sorted(folders[each.name] for each in stage.reads if each.name in folders)
+        parts: list[Any] = [
+            read or self.fingerprint,
+            stage.name,
+            stage.version,
+            own_settings(stage, self.settings),
+        ]
+        if names := list(stage.columns(self.settings)):
+            obs = self.cell_metadata(folders)
+            self.is_provisional |= obs is None
+            parts.append(None if obs is None else _hash_columns(obs, names))
+        return f"{stage.name}-{hash_json(parts)}"
+
+    def cell_metadata(self, folders: Mapping[str, str]) -> pd.DataFrame | None:
+        stage = [each for each in graph.TABLES if each.name in folders][-1]
+        with suppress(Damaged):
+            if result := find_result(self.storage, folders[stage.name], stage.result):
+                return result.obs()
+        return None
+
+
+def own_settings(stage: Stage, settings: Settings) -> dict[str, Any]:
+    """Only those that differ from what they always were, so that a new setting changes no key."""
+    own = {name: getattr(settings, name) for name in stage.settings_read(settings)}
+    own = {n: v for n, v in own.items() if v != EARLIER_DEFAULTS.get(n, DECLARED[n].default)}
+    return own | hash_sources(stage, settings)
+
+
+def hash_sources(stage: Stage, settings: Settings) -> dict[str, Any]:
+    sources = stage.sources(settings).items()
+    return {name: {"content": _hash_source(name, source)} for name, source in sources}
+
+
+def _hash_source(setting: str, source: Any) -> Any:
+    if isinstance(source, np.ndarray):
+        return hash_array(source)
+    if isinstance(source, list | tuple):
+        return [_hash_source(setting, part) for part in source]
+    storage, name = open_parent(source)
+    if (storage.local and (storage.local / name).is_dir()) or not storage.exists(name):
+        raise InputError(f"{flag(setting)}: there is no file {source}.", "Check the path.")
+    return hash_file(storage, name)
+
+
+def _hash_columns(obs: pd.DataFrame, names: list[str]) -> list[str]:
+    """By their values, wherever they came from. The stage itself refuses a missing one."""
+    columns = obs[[name for name in names if name in obs]].astype(object).reset_index(drop=True)
+    return [hash_array(array) for array in frames.pack(columns, "obs").values()]

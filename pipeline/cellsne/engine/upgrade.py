@@ -1,0 +1,102 @@
+"""Finds the stages that a folder of format 1 holds, under the keys that they have today.
+
+Format 1 chained its keys: each hashed the key before it and a fixed list of settings, and the first
+covered the tables of --obs as well as the counts.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cellsne.engine import graph
+from cellsne.engine.keys import Planner, hash_sources
+from cellsne.engine.request import Request
+from cellsne.errors import InputError
+from cellsne.readers.fingerprint import fingerprint
+from cellsne.settings import Settings
+from cellsne.stages.contract import for_readers
+from cellsne.store import manifest as layout
+from cellsne.store.keys import hash_json
+
+# Each stage of release 0.2, with its version and its settings.
+_CHAIN = {
+    "ingest": (1, "layer use_rep genome feature_types cells_in join obs encoding"),
+    "filter": (1, "min_genes max_genes min_counts max_counts max_mito min_cells transform"),
+    "normalize": (1, "target_sum cofactor n_genes gene_method gene_list batch_key"),
+    "pca": (1, "scale scale_max n_pcs"),
+    "harmony": (1, "harmony harmony_theta"),
+    "neighbors": (2, "seed perplexity metric neighbors_method recall method"),
+    "sigma": (1, "perplexity_weights"),
+    "affinity": (1, ""),
+    "embed": (
+        2,
+        "preset kernel dims dof init n_iter early_iter early_exaggeration exaggeration "
+        "early_momentum momentum learning_rate anneal gains max_step theta density_weight",
+    ),
+    "quality": (1, ""),
+    "sweep": (1, "perplexities starts"),
+}
+
+
+def adopt_folders(request: Request, digest: str) -> dict[str, str]:
+    """For `Planner.adopted`. `digest` is the fingerprint of the request's counts."""
+    storage = request.storage
+    adopted: dict[str, str] = {}
+    manifests = [layout.find_manifest(storage), *layout.kept_maps(storage).values()]
+    for manifest in manifests:
+        adopted |= manifest.get("adopted", {})
+    for manifest in manifests:
+        if manifest.get("cellsne_format") == 1:
+            # A file that it was made from may be gone; the stages before that still count.
+            with suppress(InputError):
+                _adopt(request, digest, manifest, adopted)
+    return adopted
+
+
+def _adopt(
+    request: Request, digest: str, manifest: Mapping[str, Any], adopted: dict[str, str]
+) -> None:
+    settings, theirs = Settings.stored(manifest["settings"]), manifest["stages"]
+    root = digest
+    if settings.obs:
+        # The tables may have moved along with the counts.
+        named = request.settings if request.settings.obs else settings
+        root = fingerprint(for_readers(request.inputs), named, with_tables=True)
+    planner = _EarlierPlanner(request.storage, digest, settings, adopted, theirs=theirs)
+    chained, folders = _chained_keys(root, settings), dict[str, str]()
+    for stage in graph.upstream(graph.STAGES.values(), settings):
+        key = planner.key(stage, folders)
+        if stage.name in _CHAIN and stage.name in theirs:
+            if next(chained) != theirs[stage.name] or planner.is_provisional:
+                return
+            # Its ingest had the tables joined, which is another stage's work now.
+            holds_tables = bool(settings.obs) and stage in graph.TABLES
+            if stage.version != _CHAIN[stage.name][0]:
+                return
+            if not holds_tables:
+                adopted.setdefault(key, theirs[stage.name])
+        folders[stage.name] = adopted.get(key, key)
+
+
+@dataclass(kw_only=True)
+class _EarlierPlanner(Planner):
+    theirs: Mapping[str, str]
+
+    def cell_metadata(self, folders: Mapping[str, str]) -> pd.DataFrame | None:
+        return super().cell_metadata(self.theirs)
+
+
+def _chained_keys(upstream: str, settings: Settings) -> Iterator[str]:
+    """As 0.2 would name the stages today, so a side file that has changed is noticed."""
+    for name, (version, names) in _CHAIN.items():
+        stage = graph.STAGES[name]
+        own = {each: None if each == "obs" else getattr(settings, each) for each in names.split()}
+        if applies := stage.applies(settings):
+            own |= hash_sources(stage, settings)
+            own |= {"seed": settings.seed} if name == "harmony" else {}
+        upstream = f"{name}-{hash_json([upstream, name, version, own])}"
+        if applies:
+            yield upstream

@@ -1,0 +1,68 @@
+"""The metadata stage: the tables of --obs, joined to the input's cells."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellsne.readers import dataset, frames
+from cellsne.readers.metadata import given_tables, join_metadata, origin_of
+from cellsne.readers.source import Source, announce
+from cellsne.records import Record
+from cellsne.settings import Settings
+from cellsne.settings.inputs import as_tuple
+from cellsne.stages import ingest
+from cellsne.stages.contract import Context, Stage
+
+
+class JoinedTable(Record):
+    """Its block also holds the frame "obs"."""
+
+    facts: np.ndarray  # notes and warnings, as JSON
+
+
+@dataclass(frozen=True)
+class Metadata:
+    table: JoinedTable
+
+    def obs(self) -> pd.DataFrame:
+        return frames.unpack(self.table.block, "obs")
+
+
+def _compute(context: Context) -> Metadata:
+    # On the driver, since workers need not see the tables.
+    [block] = context.runner.stream(
+        "join", lambda _: iter([_join(context[ingest.STAGE], context.settings).block.load()])
+    )
+    table = JoinedTable.of(block)
+    announce(frames.unpack_json(table.facts))
+    return Metadata(table)
+
+
+def _join(source: Source, settings: Settings) -> JoinedTable:
+    obs, context = source.obs(), dataset.Context(settings, Path())
+    joined = join_metadata(obs, origin_of(obs), given_tables(settings), context)
+    facts = frames.pack_json({"notes": context.notes, "warnings": context.warnings})
+    return JoinedTable(facts=facts).with_arrays(frames.pack(joined, "obs"))
+
+
+def _sources(settings: Settings) -> dict[str, Any]:
+    """A table's name counts too, since it may say which sample the table is for."""
+    names = np.array([name for _, name in given_tables(settings)])
+    return {"obs": [names, *as_tuple(settings.obs)]}
+
+
+STAGE = Stage(
+    name="metadata",
+    version=1,
+    result=Metadata,
+    compute=_compute,
+    reads=(ingest.STAGE,),
+    settings=("obs",),
+    sources=_sources,
+    reads_input=True,
+    applies=lambda settings: bool(settings.obs),
+    memory=ingest.STAGE.memory,
+)
