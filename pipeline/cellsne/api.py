@@ -22,6 +22,7 @@ from cellsne.store.storage import open_storage
 
 if TYPE_CHECKING:
     from anndata import AnnData
+    from pandas import DataFrame
 
 Location = str | os.PathLike[str]
 
@@ -29,7 +30,9 @@ Location = str | os.PathLike[str]
 class Run(StoredRun):
     """A run folder. `path` is where it is, and `settings` what it was run with."""
 
-    def to_anndata(self, *, all_genes: bool = False, neighbors: bool | int = False) -> "AnnData":
+    def to_anndata(
+        self, *, all_genes: bool = False, neighbors: bool | int | None = None
+    ) -> "AnnData":
         """The kept cells with their results, as in `result.h5ad`.
 
         `all_genes` reads the input again, for every gene and the raw counts. `neighbors` adds the
@@ -46,12 +49,29 @@ class Run(StoredRun):
         annotate(self, adata, neighbors=neighbors)
 
     def export(
-        self, file: Location, *, all_genes: bool = False, neighbors: bool | int = False
+        self, file: Location, *, all_genes: bool = False, neighbors: bool | int | None = None
     ) -> Path:
         """Write what `to_anndata` would hold as .h5ad, .zarr or .csv, block by block."""
         from cellsne.results.export import export
 
         return export(self, file, all_genes=all_genes, neighbors=neighbors)
+
+    def markers(self, top: int | None = None) -> "DataFrame":
+        """The marker genes of each cluster, or of each group of `markers_by`.
+
+        Parameters
+        ----------
+        top : int, optional
+            How many genes of each group to keep, from the highest score. By default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group and gene, with the columns of `markers.csv`.
+        """
+        from cellsne.results.markers import marker_table
+
+        return marker_table(self, top)
 
     def project(
         self,

@@ -1,9 +1,10 @@
-"""The files that users take from a run folder: result.h5ad, map.png and report.html."""
+"""The files that users take from a run folder: the result, markers, picture and report."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from cellsne._version import __version__
 from cellsne.engine.observer import Observer
@@ -11,6 +12,7 @@ from cellsne.engine.stored import StoredRun
 from cellsne.errors import warn
 from cellsne.store.keys import hash_file, hash_json
 from cellsne.store.manifest import (
+    MARKERS,
     OUTPUT_RECORD,
     OUTPUTS,
     PICTURE,
@@ -30,22 +32,36 @@ def write_outputs(run: StoredRun, observer: Observer, again: tuple[str, ...] = (
     for left_by_a_kill in filter(is_partial, storage.children()):
         storage.remove(left_by_a_kill)
     for name in OUTPUTS:
+        if name == MARKERS and "markers" not in run:
+            # Those of an earlier command would pass for this one's.
+            if record.pop(name, {}).get("content", "") == _content_of(storage, name):
+                storage.remove(name)
+                write_json(storage, OUTPUT_RECORD, record)
+            continue
         observer.started(name)
         start = time.perf_counter()
         written = record.get(name, {})
         content = _content_of(storage, name)
         current = content is not None and written == {"key": key, "content": content}
         if not current or name in again:
-            if name == RESULT and content and written.get("content", content) != content:
+            if name in (RESULT, MARKERS) and content and _is_edited(record, name, content):
                 _set_aside(storage, name, content)
             with storage.publishing(name) as draft:
                 _writer(name)(run, draft)
                 # Without its entry, the file is known to be ours, whichever version it is.
                 record.pop(name, None)
-                write_json(storage, OUTPUT_RECORD, record)
+                write_json(storage, OUTPUT_RECORD, record | {"writing": {}})
                 record[name] = {"key": key, "content": hash_file(*open_parent(str(draft)))}
+            record.pop("writing", None)
             write_json(storage, OUTPUT_RECORD, record)
         observer.finished(name, time.perf_counter() - start, current and name not in again)
+
+
+def _is_edited(record: dict[str, Any], name: str, content: str) -> bool:
+    """In a folder whose outputs were written without markers, a markers.csv is the user's own."""
+    if name == MARKERS and name not in record:
+        return REPORT in record and "writing" not in record
+    return record.get(name, {}).get("content", content) != content
 
 
 def _content_of(storage: Storage, name: str) -> str | None:
@@ -66,5 +82,12 @@ def _writer(name: str) -> Callable[[StoredRun, Path], object]:
     from cellsne.plotting.picture import write_picture
     from cellsne.report.page import write_report
     from cellsne.results.h5ad import write_result
+    from cellsne.results.markers import write_markers
 
-    return {RESULT: write_result, PICTURE: write_picture, REPORT: write_report}[name]
+    writers: dict[str, Callable[[StoredRun, Path], object]] = {
+        RESULT: write_result,
+        MARKERS: write_markers,
+        PICTURE: write_picture,
+        REPORT: write_report,
+    }
+    return writers[name]

@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="?",
         type=int,
         const=True,
-        default=False,
+        default=None,
         metavar="K",
         help="the graph of K neighbours (default: 15), ready for Scanpy's leiden and umap",
     )

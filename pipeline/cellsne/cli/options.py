@@ -13,7 +13,7 @@ from cellsne.settings.values import Setting
 if TYPE_CHECKING:
     from cellsne.engine.request import Request
 
-RUN_GROUPS = ("Input", "Preprocessing", "Map", "Report", "Execution")
+RUN_GROUPS = ("Input", "Preprocessing", "Map", "Cell types", "Report", "Execution")
 _PREFIX = "setting:"
 
 

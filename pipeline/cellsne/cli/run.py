@@ -1,6 +1,7 @@
 """cellsne run"""
 
 import argparse
+import shlex
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,6 +37,7 @@ def run_aloud(request: "Request") -> "Run":
 
 def print_summary(run: "Run", seconds: dict[str, float | None], total: float) -> None:
     from cellsne.engine.graph import stage_named
+    from cellsne.results.contents import is_too_large
     from cellsne.store.manifest import OUTPUTS
 
     print()
@@ -51,8 +53,15 @@ def print_summary(run: "Run", seconds: dict[str, float | None], total: float) ->
     print()
     folder = shown(run.path)
     if written:
-        for name, what in zip(OUTPUTS, ("results", "picture", "report"), strict=True):
-            print(f"{what:<{NAME_WIDTH}}{folder}/{name}")
+        for name, what in zip(OUTPUTS, ("results", "markers", "picture", "report"), strict=True):
+            if name in seconds:
+                print(f"{what:<{NAME_WIDTH}}{folder}/{name}")
+        if is_too_large(run):
+            genes = "" if run.settings.use_rep else " --all-genes"
+            print(
+                "\nAt this size the result goes without .raw and the neighbour graph. For all:\n"
+                f"  cellsne export {shlex.quote(folder)} full.h5ad{genes} --neighbors"
+            )
         return
     print(f"Stopped after {run.settings.until}. Run again without --until to finish {folder}.")
     if stale := [name for name in OUTPUTS if run.storage.exists(name)]:

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from cellsne.errors import InputError
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
-from cellsne.stages import ingest, metadata, quality, sweep
+from cellsne.stages import ingest, markers, metadata, quality, sweep
 from cellsne.stages.contract import Stage
 
 # The stages whose results hold the cell metadata; the last that applies has it all.
 TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE)
 # A run computes these, and all that they read.
-GOALS: tuple[Stage, ...] = (quality.STAGE,)
+GOALS: tuple[Stage, ...] = (quality.STAGE, markers.STAGE)
 # These are added to a finished run, by commands of their own.
 ON_REQUEST: tuple[Stage, ...] = (sweep.STAGE,)
 

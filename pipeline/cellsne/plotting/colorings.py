@@ -9,7 +9,7 @@ import pandas as pd
 
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.quality.labels import CLUSTER, Column, Groups, read_column
+from cellsne.quality.labels import CLUSTER, LEIDEN, Column, Groups, read_column
 from cellsne.readers.genes import gene_symbols
 from cellsne.readers.sparse import Csr, SparseRows
 from cellsne.results.summary import obs_columns
@@ -47,11 +47,13 @@ class Colorings:
     def __getitem__(self, key: str) -> Column:
         if key not in self.obs:
             return self.expression([self.find_gene(key)])[:, 0]
-        if key == CLUSTER:
+        if key == CLUSTER or (key == LEIDEN and "clusters" in self.run):
             return self._clusters()
         return read_column(self.obs[key])
 
     def markers(self, column: str) -> list[list[int]]:
+        if column in (CLUSTER, LEIDEN) and "markers" in self.run:
+            return self.run["markers"].specific_genes()[LEIDEN]
         return [
             self.chosen_genes[top].tolist() for top in self.run["quality"].markers.get(column, [])
         ]

@@ -21,19 +21,33 @@ class Transform:
     def apply(
         self, counts: Csr, cells: np.ndarray, genes: np.ndarray, depth_genes: np.ndarray
     ) -> Csr:
-        """Transformed values of the masked `cells` and `genes`. Depth is over `depth_genes`.
-
-        Logarithms are taken in float64 and rounded, which hides the CPU's last bit.
-        """
+        """Transformed values of the masked `cells` and `genes`. Depth is over `depth_genes`."""
         chosen = select(counts, cells, genes)
         values = chosen.data.astype(np.float64)
         if self.kind == "log1p":
             depths = cell_sums(counts, depth_genes)[1][cells]
-            values *= np.repeat(self.target_sum * reciprocal(depths), np.diff(chosen.indptr))
+            values *= np.repeat(self.factors(depths), np.diff(chosen.indptr))
+        return Csr(chosen.indptr, chosen.indices, self.of_scaled(values))
+
+    def factors(self, depths: np.ndarray) -> np.ndarray:
+        """What each cell's values are first multiplied by."""
+        return (
+            self.target_sum * reciprocal(depths) if self.kind == "log1p" else np.ones(len(depths))
+        )
+
+    def of_scaled(self, values: np.ndarray) -> np.ndarray:
+        """Writes over `values`. Taking logarithms in float64 hides the CPU's last bit."""
+        if self.kind == "log1p":
             np.log1p(values, out=values)
         elif self.kind == "arcsinh":
             np.arcsinh(values / self.cofactor, out=values)
-        return with_values(chosen, values)
+        return values.astype(np.float32)
+
+    def undone(self, values: np.ndarray) -> np.ndarray:
+        """Transformed values, back on a linear scale."""
+        if self.kind == "arcsinh":
+            return self.cofactor * np.sinh(values)
+        return values if self.kind == "none" else np.expm1(values)
 
     def unlogged(self, matrix: Csr) -> Csr:
         """The input on a linear scale, where shares and dispersions have their usual meaning."""

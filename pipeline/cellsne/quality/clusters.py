@@ -1,4 +1,4 @@
-"""Coarse clusters and their marker genes, to find one's way on a map that has no labels."""
+"""Clusters cut from the map, for `--cluster-method map`, and markers estimated from the PCs."""
 
 import numpy as np
 

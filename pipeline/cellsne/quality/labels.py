@@ -10,6 +10,8 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
 # The columns that a run adds.
+LEIDEN = "cellsne_cluster"
+# A copy of it; or, in a run without it, clusters cut from the map.
 CLUSTER = "tsne_cluster"
 RELIABILITY = "tsne_reliability"
 STABILITY = "tsne_stability"

@@ -84,7 +84,7 @@ def _genes(colorings: Colorings) -> dict[int, str]:
     for column in colorings.run["quality"].markers:
         groups = colorings[column]
         assert isinstance(groups, Groups)
-        for genes in zip(*colorings.markers(column), strict=True):
+        for genes in zip(*colorings.markers(column), strict=False):
             for gene, name in zip(genes, groups.names, strict=True):
                 group = f"cluster {name.partition(':')[0]}" if column == CLUSTER else name
                 markers.setdefault(gene, f"A marker of {group}.")

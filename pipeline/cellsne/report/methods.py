@@ -142,6 +142,17 @@ def _of_quality(run: StoredRun) -> Iterator[str]:
         f"The final KL divergence was {run['embed'].kl:.3f}, and the map kept "
         f"{run['quality'].tsne.neighbors_kept:.0%} of each cell's nearest neighbours."
     )
+    if "clusters" in run:
+        found = run["clusters"]
+        yield (
+            f"Cells were clustered by the Leiden algorithm on the graph of {found.neighbors} "
+            f"nearest neighbours, at resolution {_listed(map(_text, found.resolutions))}."
+        )
+    if "markers" in run:
+        yield (
+            "Marker genes were ranked by Wilcoxon's rank-sum test of each group against the rest, "
+            "with Benjamini-Hochberg correction."
+        )
     if "sweep" in run:
         sweep = run["sweep"]
         yield (

@@ -9,7 +9,8 @@ from scipy import sparse
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.results.assemble import writable
-from cellsne.results.contents import contents_of, map_columns
+from cellsne.results.contents import contents_of
+from cellsne.results.summary import obs_columns
 from cellsne.results.tables import gene_columns, scatter, with_columns
 from cellsne.stages import filter, normalize
 
@@ -26,7 +27,7 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
             "Pass the object that the run was made from, with its cell names unchanged.",
         )
 
-    columns = {**run[filter.STAGE].quality_columns(), **map_columns(run)}
+    columns = {**run[filter.STAGE].quality_columns(), **obs_columns(run)}
     taken = {name: _take(values, rows) for name, values in columns.items()}
     # Quality columns that the user has already are theirs, and may cover the dropped cells too.
     theirs = set(run[filter.STAGE].quality_columns()).intersection(adata.obs)
@@ -46,7 +47,11 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
     if run[normalize.STAGE].matrix is not None:
         _annotate_genes(run, adata, contents.var.index, contents.varm["PCs"])
     # "log1p" describes the result's X, and this object's X is left as it was.
-    adata.uns.update(writable({key: contents.uns[key] for key in contents.uns if key != "log1p"}))
+    left_out = {"log1p"}
+    if "rank_genes_groups" in adata.uns and "cellsne" not in adata.uns:
+        # The user's own test stays.
+        left_out.add("rank_genes_groups")
+    adata.uns.update(writable({k: v for k, v in contents.uns.items() if k not in left_out}))
 
 
 def _find_cells(input_names: pd.Index, names: pd.Index, kept: np.ndarray) -> np.ndarray:

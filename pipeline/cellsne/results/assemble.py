@@ -9,14 +9,14 @@ from anndata import AnnData
 
 from cellsne.engine.stored import StoredRun
 from cellsne.readers.sparse import stack
-from cellsne.results.contents import Contents, contents_of
+from cellsne.results.contents import Contents, result_of
 from cellsne.results.encoding import plain_column
 
 
 def to_anndata(
-    run: StoredRun, *, all_genes: bool = False, neighbors: bool | int = False
+    run: StoredRun, *, all_genes: bool = False, neighbors: bool | int | None = None
 ) -> AnnData:
-    return as_anndata(contents_of(run, all_genes=all_genes, neighbors=neighbors))
+    return as_anndata(result_of(run, all_genes=all_genes, neighbors=neighbors))
 
 
 def as_anndata(contents: Contents) -> AnnData:
@@ -27,7 +27,12 @@ def as_anndata(contents: Contents) -> AnnData:
     layers = {
         name: stack(blocks.pop(name)).to_scipy(len(contents.var)).copy() for name in list(blocks)
     }
+    raw = None
+    if contents.raw_var is not None:
+        every_gene = stack(list(contents.raw)).to_scipy(len(contents.raw_var))
+        raw = {"X": every_gene, "var": _plain(contents.raw_var)}
     return AnnData(
+        raw=raw,
         X=layers.pop("X", None),
         obs=_plain(contents.obs),
         var=_plain(contents.var),
@@ -43,7 +48,7 @@ def writable(entry: Any) -> Any:
     """An entry of `uns` as it would be read from a file: the user's own, and fit to be written."""
     if isinstance(entry, dict):
         return {key: writable(value) for key, value in entry.items() if value is not None}
-    return np.array(entry) if isinstance(entry, tuple | list | np.ndarray) else entry
+    return np.array(entry, subok=True) if isinstance(entry, tuple | list | np.ndarray) else entry
 
 
 def _plain(table: pd.DataFrame) -> pd.DataFrame:

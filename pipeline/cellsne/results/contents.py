@@ -9,16 +9,21 @@ import pandas as pd
 
 from cellsne._version import __version__
 from cellsne.engine.stored import StoredRun
-from cellsne.errors import InputError
+from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
 from cellsne.readers.sparse import Csr
 from cellsne.records import Rows
 from cellsne.results.entries import pca_entries, tsne_parameters
+from cellsne.results.markers import rank_genes_groups
+from cellsne.results.summary import obs_columns, uns_entry
 from cellsne.results.tables import cell_table, gene_table, with_columns
 from cellsne.stages import filter, harmony, normalize, pca
 from cellsne.stages.filtered_counts import FilteredCounts
 
 FORMAT_VERSION = 1
+# Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
+MOST_NONZEROS = 250_000_000
+_EDGES_A_CELL = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,14 +34,45 @@ class Contents:
     var: pd.DataFrame = field(default_factory=pd.DataFrame)
     # For each block of cells, its rows of "X" and of any layer.
     matrices: Iterable[Mapping[str, Csr]] = ()
+    # The genes of `.raw`, and its blocks of cells.
+    raw_var: pd.DataFrame | None = None
+    raw: Iterable[Csr] = ()
     obsm: Mapping[str, Iterable[np.ndarray]] = field(default_factory=dict)
     varm: Mapping[str, np.ndarray] = field(default_factory=dict)
     obsp: Mapping[str, Any] = field(default_factory=dict)
     uns: Mapping[str, Any] = field(default_factory=dict)
 
 
+def is_too_large(run: StoredRun) -> bool:
+    """Whether the result goes without `.raw` and the graph unless they are asked for."""
+    filtered = run[filter.STAGE]
+    nonzeros = 0 if filtered.gene_table is None else filtered.gene_table.n_cells.sum()
+    return bool(nonzeros + _EDGES_A_CELL * filtered.cells > MOST_NONZEROS)
+
+
+def result_of(
+    run: StoredRun, *, all_genes: bool = False, neighbors: bool | int | None = None
+) -> Contents:
+    """The contents to carry on with: with every gene and the graph, if the size allows."""
+    fits = not is_too_large(run)
+    if neighbors is None:
+        neighbors = fits and "neighbors" in run
+    raw = fits and not all_genes and run[pca.STAGE].model is not None and _can_read_counts(run)
+    return contents_of(run, all_genes=all_genes, neighbors=neighbors, raw=raw)
+
+
+def _can_read_counts(run: StoredRun) -> bool:
+    try:
+        if run["ingest"].original is not None:
+            run.check_input()
+    except InputError as error:
+        warn(f"The result has no .raw, which is read from the input. {error.args[0]}")
+        return False
+    return True
+
+
 def contents_of(
-    run: StoredRun, *, all_genes: bool = False, neighbors: bool | int = False
+    run: StoredRun, *, all_genes: bool = False, neighbors: bool | int = False, raw: bool = False
 ) -> Contents:
     """All that the run's finished stages hold. It must have come as far as `pca`."""
     components = run[pca.STAGE]
@@ -56,10 +92,14 @@ def contents_of(
         from cellsne.results.graph import scanpy_graph
 
         obsp, uns["neighbors"] = scanpy_graph(run, neighbors, representation_key(run))
+    if "markers" in run:
+        uns["rank_genes_groups"] = rank_genes_groups(run, use_raw=raw)
     return Contents(
-        obs=with_columns(cell_table(run), map_columns(run)),
+        obs=with_columns(cell_table(run), obs_columns(run)),
         var=var,
         matrices=_all_genes(run) if all_genes else _chosen_genes(run),
+        raw_var=run["ingest"].var() if raw else None,
+        raw=(block["X"] for block in _all_genes(run, with_counts=False)) if raw else (),
         obsm=embeddings(run),
         varm=varm,
         obsp=obsp,
@@ -83,15 +123,6 @@ def representation_key(run: StoredRun) -> str:
     return [name for name in embeddings(run) if name != "X_tsne"][-1]
 
 
-def map_columns(run: StoredRun) -> dict[str, Any]:
-    """The `obs` columns that say how far to believe each cell's place."""
-    if "quality" not in run:
-        return {}
-    from cellsne.results.summary import obs_columns
-
-    return obs_columns(run)
-
-
 def _run_entries(run: StoredRun) -> dict[str, Any]:
     """Scanpy's entries of `uns`, and the run's own under "cellsne"."""
     normalized, model = run[normalize.STAGE], run[pca.STAGE].model
@@ -111,8 +142,6 @@ def _run_entries(run: StoredRun) -> dict[str, Any]:
         used = (run["embed"], run["sigma"], run.settings.metric, representation_key(run))
         uns["tsne"] = {"params": tsne_parameters(*used)}
     if "quality" in run:
-        from cellsne.results.summary import uns_entry
-
         uns["cellsne"]["quality"] = uns_entry(run)
     return uns
 
@@ -125,13 +154,13 @@ def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
     return ({"X": block.to_csr()} for block in run[normalize.STAGE].matrix or ())
 
 
-def _all_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
+def _all_genes(run: StoredRun, with_counts: bool = True) -> Iterator[dict[str, Csr]]:
     filtered, transform = run[filter.STAGE], run[normalize.STAGE].transform
     kept = FilteredCounts(run["ingest"], filtered)
     every = np.ones(filtered.input_genes, bool)
     for index in range(filtered.input_blocks):
         counts, keep = kept.block(index)
         matrices = {"X": transform.apply(counts, keep, every, filtered.gene_mask())}
-        if transform.kind in ("log1p", "arcsinh"):
+        if with_counts and transform.kind in ("log1p", "arcsinh"):
             matrices["counts"] = select(counts, keep, every)
         yield matrices

@@ -40,6 +40,14 @@ def write_anndata(root: Any, contents: Contents, backend: Backend) -> None:
         stream.finish()
 
     shape = (len(contents.obs), len(contents.var))
+    if contents.raw_var is not None:
+        raw = _group(root, "raw", "raw")
+        writer.frame(raw, "var", contents.raw_var)
+        writer.element(raw, "varm", {})
+        stream = _SparseStream(backend, raw, "X", (len(contents.obs), len(contents.raw_var)))
+        for block in contents.raw:
+            stream.append(block)
+        stream.finish()
     streams: dict[str, _SparseStream] = {}
     for matrices in contents.matrices:
         for name, matrix in matrices.items():
@@ -74,6 +82,8 @@ class _Writer:
             for key, entry in value.items():
                 if entry is not None:
                     self.element(group, key, entry)
+        elif isinstance(value, pd.DataFrame):
+            self.frame(parent, name, value)
         elif isinstance(value, pd.Categorical):
             group = _group(parent, name, "categorical", "0.2.0")
             group.attrs["ordered"] = bool(value.ordered)
@@ -112,7 +122,9 @@ class _Writer:
             _append(stored, block)
 
     def _array(self, parent: Any, name: str, values: np.ndarray) -> None:
-        if values.dtype.kind in "biuf":
+        if values.dtype.names:
+            kind = "rec-array"
+        elif values.dtype.kind in "biuf":
             kind = "array" if values.ndim else "numeric-scalar"
         else:
             kind = "string-array" if values.ndim else "string"

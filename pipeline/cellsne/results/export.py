@@ -3,26 +3,24 @@
 import contextlib
 import math
 import os
-import re
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import input_paths
-from cellsne.results.contents import Contents, contents_of
+from cellsne.results.contents import Contents, contents_of, result_of
 from cellsne.results.encoding import write_anndata
 from cellsne.results.h5ad import write_h5ad
 from cellsne.results.tables import with_columns
+from cellsne.results.text import write_csv
 from cellsne.store.storage import StorageError, is_disk_full, is_url, redact
 
 ZARR_CHUNK_VALUES = 1 << 19
-# What a spreadsheet would run as a formula. A bare sign and a plain number are harmless.
-_FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]*\Z)")
 
 
 def export(
@@ -30,7 +28,7 @@ def export(
     file: str | os.PathLike[str],
     *,
     all_genes: bool = False,
-    neighbors: bool | int = False,
+    neighbors: bool | int | None = None,
 ) -> Path:
     """Write the result as .h5ad, .zarr or .csv, and return the path."""
     if is_url(os.fspath(file)):
@@ -44,7 +42,10 @@ def export(
             )
         run.require("embed")
     refuse_inputs(run, path)
-    write(contents_of(run, all_genes=all_genes, neighbors=neighbors), path)
+    if _suffix(path) == ".csv":
+        write(contents_of(run), path)
+    else:
+        write(result_of(run, all_genes=all_genes, neighbors=neighbors), path)
     return path
 
 
@@ -115,8 +116,14 @@ def _write_zarr(contents: Contents, path: Path) -> None:
 
 class _Zarr:
     def array(self, group: Any, name: str, values: np.ndarray) -> Any:
+        if (fields := values.dtype.names) and values.dtype.hasobject:
+            longest = max(len(text) for field in fields for text in values[field])
+            values = values.astype([(field, f"U{longest}") for field in fields])
         dtype = str if values.dtype == object else values.dtype
-        stored = group.create_array(name, shape=values.shape, dtype=dtype)
+        with warnings.catch_warnings():
+            # Scanpy's markers are record arrays, which anndata reads but Zarr has yet to specify.
+            warnings.filterwarnings("ignore", ".*Zarr V3 specification")
+            stored = group.create_array(name, shape=values.shape, dtype=dtype)
         if values.size:
             stored[...] = values
         return stored
@@ -131,13 +138,5 @@ def _write_csv(contents: Contents, path: Path) -> None:
     axes = {f"tsne_{axis}": values for axis, values in enumerate(positions.T, 1)}
     table = with_columns(contents.obs, axes)
     table = table[[*axes, *table.columns.drop(list(axes))]]
-    for name in table:
-        if table[name].dtype.kind not in "biuf":
-            table[name] = table[name].astype(object).map(_as_text, na_action="ignore")
-    table.index = pd.Index(map(_as_text, table.index), name="_index" if "cell" in table else "cell")
-    table.rename(columns=_as_text).to_csv(path, encoding="utf-8", lineterminator="\r\n")
-
-
-def _as_text(label: object) -> str:
-    text = str(label)
-    return "'" + text if _FORMULA.match(text) else text
+    names = "_index" if "cell" in table else "cell"
+    write_csv(table.rename_axis(names).reset_index(), path)

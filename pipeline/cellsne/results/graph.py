@@ -5,13 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cellsne.celltypes.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-
-# Scanpy's default. Its count includes the cell itself.
-USUAL_NEIGHBORS = 15
-BISECTIONS = 24
-SLAB = 1 << 14
 
 
 def scanpy_graph(
@@ -46,30 +42,10 @@ def scanpy_graph(
 
 def connectivities(indices: np.ndarray, distances: np.ndarray) -> sparse.csr_matrix:
     """UMAP's fuzzy graph: the chance that either of two cells counts the other as a neighbour."""
-    distances = np.where(indices >= 0, distances, np.inf)
-    slabs = (distances[start : start + SLAB] for start in range(0, len(distances), SLAB))
-    directed = _as_matrix(indices, np.concatenate([_memberships(slab) for slab in slabs]))
-    either = (directed + directed.T - directed.multiply(directed.T)).tocsr()
-    either.eliminate_zeros()
-    return either
-
-
-def _memberships(distances: np.ndarray) -> np.ndarray:
-    """exp(-(d - nearest) / σ), with σ such that a cell's weights sum to log₂ of its count."""
-    distances = distances.astype(np.float64)
-    real = np.isfinite(distances)
-    nearest = np.where(distances > 0, distances, np.inf).min(axis=1, keepdims=True)
-    gaps = np.maximum(distances - np.where(np.isfinite(nearest), nearest, 0), 0)
-    mean = np.where(real, distances, 0).sum(axis=1) / (real.sum(axis=1) + 1)
-    target = np.log2(distances.shape[1] + 1)
-    # UMAP's floor on σ is a thousandth of the mean distance.
-    low = np.log(np.maximum(1e-3 * mean, 1e-30))
-    high = low + np.log(1e6)
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        too_wide = np.exp(-gaps * np.exp(-middle)[:, None]).sum(axis=1) > target
-        low, high = np.where(too_wide, low, middle), np.where(too_wide, middle, high)
-    return np.exp(-gaps * np.exp(-high)[:, None])
+    weights = memberships(np.where(indices >= 0, distances, np.inf))
+    graph = fuzzy_union(indices, weights).to_scipy(len(indices))
+    graph.sort_indices()
+    return graph
 
 
 def _as_matrix(indices: np.ndarray, values: np.ndarray) -> sparse.csr_matrix:

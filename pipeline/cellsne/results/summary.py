@@ -8,21 +8,27 @@ import pandas as pd
 from cellsne.quality.diagnoses import diagnose
 from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Groups
 from cellsne.quality.stability import verdict
-from cellsne.stages import quality
+from cellsne.stages import clusters, quality
 from cellsne.stages.contract import Results
 from cellsne.stored_names import to_stored
 
 
 def obs_columns(run: Results) -> dict[str, Any]:
-    cells = run[quality.STAGE].cells
-    clusters = Groups.numbered(cells.cluster)
-    columns = {
-        CLUSTER: pd.Categorical.from_codes(clusters.codes, pd.Index(clusters.names, dtype=object)),
-        RELIABILITY: cells.reliability,
-    }
+    """Those of the finished stages."""
+    columns: dict[str, Any] = {}
+    if clusters.STAGE in run:
+        columns = {name: _categorical(each) for name, each in run[clusters.STAGE].columns().items()}
+    if quality.STAGE in run:
+        cells = run[quality.STAGE].cells
+        columns[CLUSTER] = _categorical(Groups.numbered(cells.cluster))
+        columns[RELIABILITY] = cells.reliability
     if "sweep" in run:
         columns[STABILITY] = run["sweep"].scores.stability
     return columns
+
+
+def _categorical(groups: Groups) -> pd.Categorical:
+    return pd.Categorical.from_codes(groups.codes, pd.Index(groups.names, dtype=object))
 
 
 def uns_entry(run: Results) -> dict[str, Any]:

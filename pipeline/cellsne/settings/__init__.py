@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self, get_type_hints
 
 from cellsne.errors import InputError
+from cellsne.settings.celltypes import CellTypeSettings
 from cellsne.settings.execution import ExecutionSettings, QueueSettings
 from cellsne.settings.inputs import InputSettings
 from cellsne.settings.mapping import MapSettings
@@ -16,6 +17,7 @@ GROUPS = {
     InputSettings: "Input",
     PreprocessingSettings: "Preprocessing",
     MapSettings: "Map",
+    CellTypeSettings: "Cell types",
     ReportSettings: "Report",
     SweepSettings: "Sweep",
     ExecutionSettings: "Execution",
@@ -45,6 +47,7 @@ class Settings(
     ExecutionSettings,
     SweepSettings,
     ReportSettings,
+    CellTypeSettings,
     MapSettings,
     PreprocessingSettings,
     InputSettings,

@@ -1,6 +1,5 @@
 """The passes of the normalize stage that choose its genes."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from cellsne.kernels.residuals import add_residual_sums
 from cellsne.preprocess import variable_genes
 from cellsne.preprocess.components import identical_cells
 from cellsne.preprocess.expression import Transform, select, with_values
+from cellsne.preprocess.gene_sets import read_names
 from cellsne.preprocess.sums import (
     GeneSums,
     Sums,
@@ -19,7 +19,6 @@ from cellsne.preprocess.sums import (
     reciprocal,
     typed,
 )
-from cellsne.readers.decoding import read_text
 from cellsne.readers.frames import pack_json
 from cellsne.readers.sparse import Csr
 from cellsne.records import Arrays, MemoryBlock, Record
@@ -82,8 +81,7 @@ def choose_genes(
 def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
     """A mask of the kept genes that the list names, by index or by any column of IDs or symbols."""
     if isinstance(gene_list, str):
-        rows = (re.split("[,;\t]", line)[0] for line in read_text(gene_list).splitlines())
-        gene_list = [name for row in rows if (name := row.strip(" \"'")) and name[0] != "#"]
+        gene_list = read_names(gene_list)
     wanted = set(gene_list)
     var = kept.source.var()[kept.filtered.gene_mask()]
     namings = [var.index, *(var[column] for column in var)]

@@ -23,7 +23,7 @@ from cellsne.quality.measures import Measures, measure, principal_plane
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.symptoms import Symptoms, cost_symptoms, map_symptoms
 from cellsne.records import Record, join
-from cellsne.stages import embed, metadata
+from cellsne.stages import clusters, embed, metadata
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stored_names import from_stored, to_stored
 
@@ -66,10 +66,10 @@ def groupings(run: Results) -> dict[str, Groups]:
     return _groupings(input_columns(run), quality.grouping, quality.cells.cluster)
 
 
-def _groupings(columns: Mapping[str, Column], name: str, clusters: np.ndarray) -> dict[str, Groups]:
+def _groupings(columns: Mapping[str, Column], name: str, cluster: np.ndarray) -> dict[str, Groups]:
     labels = columns.get(name)
     own = {name: labels} if isinstance(labels, Groups) else {}
-    return own | {CLUSTER: Groups.numbered(clusters)}
+    return own | {CLUSTER: Groups.numbered(cluster)}
 
 
 def _compute(context: Context) -> Quality:
@@ -91,13 +91,16 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     positions, threads = run["embed"].positions, workspace.threads
     neighbors = run["neighbors"].nearest(NEIGHBORS)[0]
     scores = reliability(positions, neighbors)
-    clusters = find_clusters(positions, neighbors, threads)
+    if clusters.STAGE in run:
+        cluster = run[clusters.STAGE].partitions[0].cluster
+    else:
+        cluster = find_clusters(positions, neighbors, threads)
     del neighbors
     workspace.advance(1, 3)
 
     columns = input_columns(run)
-    grouping = most_telling(columns | {CLUSTER: Groups.numbered(clusters)}, positions) or CLUSTER
-    groups = _groupings(columns, grouping, clusters)
+    grouping = most_telling(columns | {CLUSTER: Groups.numbered(cluster)}, positions) or CLUSTER
+    groups = _groupings(columns, grouping, cluster)
     symptoms = _examine(run, positions, columns, float(scores.mean()), threads)
     markers = _markers(run, groups)
     workspace.advance(2, 3)
@@ -114,7 +117,7 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     }
     return Assessment(
         reliability=scores,
-        cluster=clusters,
+        cluster=cluster,
         linear=plane,
         findings=np.array(json.dumps(findings)),
     )
@@ -170,6 +173,6 @@ STAGE = Stage(
     result=Quality,
     compute=_compute,
     summary=_summary,
-    reads=(metadata.STAGE, embed.STAGE),
+    reads=(metadata.STAGE, embed.STAGE, clusters.STAGE),
     memory=lambda size, settings: MemoryEstimate((200 + 8 * size.dims(settings)) * size.cells),
 )

@@ -26,7 +26,8 @@ GIVEN = "given"
 SCRATCH = "scratch"
 JOBS = "jobs"
 UMAP = "umap.npz"
-RESULT, PICTURE, REPORT = OUTPUTS = ("result.h5ad", "map.png", "report.html")
+OUTPUTS = ("result.h5ad", "markers.csv", "map.png", "report.html")
+RESULT, MARKERS, PICTURE, REPORT = OUTPUTS
 # All that cellsne writes in a run folder. Whatever else is there belongs to the user.
 OWN_NAMES = (
     UMAP,

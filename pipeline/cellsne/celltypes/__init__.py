@@ -1,0 +1,1 @@
+"""The mathematics of clusters, marker genes and doublets."""

@@ -1,0 +1,52 @@
+"""Sets of genes, given by a family's name, by their own names, by patterns or in files."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import translate
+
+import numpy as np
+import pandas as pd
+
+from cellsne.readers import genes
+from cellsne.readers.decoding import read_text
+
+# The ribosome's proteins in vertebrates, flies, worms and yeast, but not the kinases RPS6K*.
+_RIBOSOMAL = re.compile(
+    r"(\w+_)?(rp[ls]-?\d+(\.\d|[abxyl]{1,2}\d?)?|rplp\d|rpsa|rla-\d|fau|uba52)", re.IGNORECASE
+)
+
+
+def ribosomal(var: pd.DataFrame) -> np.ndarray:
+    return np.array([_RIBOSOMAL.fullmatch(name) is not None for name in genes.gene_symbols(var)])
+
+
+FAMILIES = {"mito": genes.mitochondrial, "ribo": ribosomal}
+
+
+def read_names(path: str) -> list[str]:
+    """The first field of each line that is not a comment."""
+    rows = (re.split("[,;\t]", line)[0] for line in read_text(path).splitlines())
+    return [name for row in rows if (name := row.strip(" \"'")) and name[0] != "#"]
+
+
+def matching(var: pd.DataFrame, terms: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """A mask of the genes that any term matches, and the terms that match none.
+
+    A term is a family, a symbol or ID in any case, a pattern such as HB[AB]*, or a regular
+    expression that begins with ^.
+    """
+    namings = [var.index, genes.gene_symbols(var), genes.gene_ids(var) or var.index]
+    names = pd.Index([name.lower() for naming in namings for name in naming], dtype=object)
+    found, unmatched = np.zeros(len(var), bool), []
+    for term in terms:
+        if term.lower() in FAMILIES:
+            mask = FAMILIES[term.lower()](var)
+        elif re.search(r"^\^|[*?[]", term):
+            pattern = re.compile(term if term[0] == "^" else translate(term), re.IGNORECASE)
+            mask = np.array([pattern.match(name) is not None for name in names])
+        else:
+            mask = names == term.lower()
+        found |= mask.reshape(-1, len(var)).any(axis=0)
+        if not mask.any():
+            unmatched.append(term)
+    return found, unmatched

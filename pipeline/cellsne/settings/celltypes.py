@@ -1,0 +1,41 @@
+"""Settings of the clusters and their marker genes. None of them changes the map."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from cellsne.errors import InputError
+from cellsne.settings.declare import setting
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellTypeSettings:
+    resolution: float | tuple[float, ...] | None = setting(
+        None,
+        "higher gives more clusters; each of several gets a column, and the first gets markers "
+        "(default: 1, and less under 10,000 cells)",
+        above=0,
+        at_most=100,
+    )
+    markers_by: str | None = setting(
+        None, "the obs column whose groups get marker genes (default: the clusters)"
+    )
+    cluster_method: Literal["leiden", "map"] = setting(
+        "leiden",
+        "leiden clusters the neighbour graph; map cuts the map itself, and tests no markers",
+        before="map",
+    )
+
+    @property
+    def resolutions(self) -> tuple[float, ...]:
+        """Those that were given."""
+        given = () if self.resolution is None else self.resolution
+        return tuple(dict.fromkeys(given)) if isinstance(given, tuple) else (given,)
+
+    def check_cell_types(self) -> None:
+        if self.resolution == ():
+            raise InputError("The list of resolutions is empty.", "Give one or more, such as 1.")
+        if self.cluster_method == "map" and self.markers_by is not None:
+            raise InputError(
+                "--cluster-method map tests no markers, so --markers-by would do nothing.",
+                "Leave one of the two out.",
+            )
