@@ -15,6 +15,7 @@ from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
 from cellsne.outputs import write_outputs
+from cellsne.results.zoom import request_of
 from cellsne.settings import Settings, lookup
 from cellsne.stages.contract import Stage
 from cellsne.store.manifest import REPORT, read_manifest
@@ -104,7 +105,7 @@ def run(data: Any, out: Location, *, config: Location | None = None, **settings:
     the flags of `cellsne run`, and win over those in the TOML file `config`. A mistake in the
     input or the call raises `InputError`. Progress goes to the logger "cellsne", at level INFO.
     """
-    return fulfil(Request.of(data, out, settings, config), Observer())
+    return fulfil(request_of(data, out, settings, config), Observer())
 
 
 def open(path: Location, *, map: str | None = None) -> Run:

@@ -28,10 +28,10 @@ def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) 
 
 def requested_run(args: argparse.Namespace) -> "Request":
     """What the arguments of `add_run_arguments` ask for."""
-    from cellsne.engine.request import Request
+    from cellsne.results.zoom import request_of
 
     inputs = args.inputs or _swallowed_input(args)
-    return Request.of(inputs, args.out, given_settings(args), args.config)
+    return request_of(inputs, args.out, given_settings(args), args.config)
 
 
 def _swallowed_input(args: argparse.Namespace) -> list[str]:

@@ -107,7 +107,10 @@ def with_absolute_paths(settings: Settings) -> Settings:
             return tuple(map(absolute, value))
         if not isinstance(value, str) or value in _STARTS:
             return value
-        return locate(value) if is_url(value) or Path(locate(value)).exists() else value
+        if value.startswith("!") and os.path.lexists(value[1:]):
+            # The cells that a file of --subset does not list.
+            return "!" + locate(value[1:])
+        return locate(value) if is_url(value) or os.path.lexists(locate(value)) else value
 
     paths = [name for name, declared in DECLARED.items() if declared.declaration.path]
     return replace(settings, **{name: absolute(getattr(settings, name)) for name in paths})

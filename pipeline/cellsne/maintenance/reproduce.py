@@ -33,6 +33,8 @@ def request_from(
     if isinstance(settings.init, str) and f"/{layout.GIVEN}/init-" in settings.init:
         # It moves with the folder.
         recorded["init"] = "/".join([original.root, *settings.init.split("/")[-2:]])
+    if isinstance(settings.subset, str) and f"/{layout.GIVEN}/subset-" in settings.subset:
+        recorded["subset"] = "/".join([original.root, *settings.subset.split("/")[-2:]])
     request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
     if not is_input_of(manifest, request.inputs, request.settings):
         raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cellsne.errors import InputError
 from cellsne.kernels import products
 from cellsne.preprocess.eigen import Product, leading_eigenvectors
 from cellsne.preprocess.expression import with_values
+from cellsne.preprocess.regression import Covariates, Effects
 from cellsne.preprocess.sums import GeneSums, Sums, add_up, kernel_arrays, shares_of, typed
 from cellsne.readers.sparse import Csr, SparseRows
 from cellsne.records import Record, Rows
@@ -53,6 +54,9 @@ class Expression:
     cells: int
     genes: int
     scaling: Scaling | None = None
+    # What is regressed out, and its effects on the scaled values.
+    covariates: Covariates | None = None
+    effects: Effects | None = None
 
     def read(self, index: int) -> Csr:
         return self.scaled(self.blocks[index].to_csr())
@@ -72,7 +76,34 @@ def fit_scaling(runner: Runner, expression: Expression, limit: float) -> Scaling
     """The `scaling` that gives each gene unit variance, clipped at `limit` standard deviations."""
     shares = shares_of(len(expression.blocks))
     parts = runner.map("moments", _moments, len(shares), expression, shares)
-    return runner.once("scaling", _scaling, parts, expression.cells, limit)
+    return runner.once("scaling", _scaling, parts, expression, limit)
+
+
+def with_effects(runner: Runner, expression: Expression, step: str) -> Expression:
+    """With the effects of its covariates fitted, if it has any."""
+    if expression.covariates is None:
+        return expression
+    shares = shares_of(len(expression.blocks))
+    parts = runner.map(f"{step}-sums", _cross_products, len(shares), expression, shares)
+    return replace(expression, effects=runner.once(step, _effects, parts, expression.cells))
+
+
+def _cross_products(task: int, expression: Expression, shares: list[range]) -> Sums:
+    covariates, genes = expression.covariates, expression.genes
+    assert covariates is not None
+    terms = (expression.read(i).to_scipy(genes).T @ covariates.of_block(i) for i in shares[task])
+    return Sums(sums=add_up(terms).T)
+
+
+def _effects(parts: Sequence[Sums], cells: int) -> Effects:
+    return Effects(slopes=add_up(part.sums for part in parts) / (cells - 1))
+
+
+def _unexplained(variances: np.ndarray, expression: Expression) -> np.ndarray:
+    if expression.effects is None:
+        return variances
+    left = variances - np.square(expression.effects.slopes).sum(axis=0)
+    return np.where(left > 1e-9 * variances, left, 0)
 
 
 def fit_components(runner: Runner, expression: Expression, count: int) -> Model:
@@ -95,7 +126,10 @@ def scores(matrix: Csr, model: Model) -> np.ndarray:
 
 
 def _scores(index: int, expression: Expression, model: Model) -> Rows:
-    return Rows(x=scores(expression.read(index), model))
+    x = scores(expression.read(index), model)
+    if expression.covariates is not None and expression.effects is not None:
+        x -= expression.covariates.of_block(index) @ (expression.effects.slopes @ model.loadings)
+    return Rows(x=x)
 
 
 def _moments(task: int, expression: Expression, shares: list[range]) -> Sums:
@@ -105,8 +139,9 @@ def _moments(task: int, expression: Expression, shares: list[range]) -> Sums:
     return Sums(sums=sums.table[0])
 
 
-def _scaling(parts: Sequence[Sums], cells: int, limit: float) -> Scaling:
-    mean, variance = GeneSums(add_up(part.sums for part in parts)).moments(cells)
+def _scaling(parts: Sequence[Sums], expression: Expression, limit: float) -> Scaling:
+    mean, variance = GeneSums(add_up(part.sums for part in parts)).moments(expression.cells)
+    variance = _unexplained(variance, expression)
     std = np.where(variance > 0, np.sqrt(variance), 1)
     return Scaling(mean=mean, std=std, low=mean - limit * std, high=mean + limit * std)
 
@@ -147,12 +182,15 @@ def _add_dense_gram(matrix: Csr, genes: int, triangle: np.ndarray) -> None:
 
 def _components(parts: Sequence[Gram], expression: Expression, count: int) -> Model:
     mean, variances = GeneSums(add_up(part.sums for part in parts)).moments(expression.cells)
+    variances = _unexplained(variances, expression)
     if not variances.any():
         raise identical_cells(expression.cells)
     if expression.genes <= WIDEST_COVARIANCE:
         times = _held_product(add_up(part.triangle for part in parts), mean, expression.cells)
     else:
         times = _streamed_product(expression, mean)
+    if expression.effects is not None:
+        times = _less_effects(times, expression.effects.slopes)
     variance, vectors = leading_eigenvectors(times, expression.genes, count)
     loadings = vectors.astype(np.float32)
     return Model(
@@ -161,6 +199,10 @@ def _components(parts: Sequence[Gram], expression: Expression, count: int) -> Mo
         variance=variance,
         variance_ratio=variance / variances.sum(),
     )
+
+
+def _less_effects(times: Product, slopes: np.ndarray) -> Product:
+    return lambda rows: times(rows) - rows @ slopes.T @ slopes
 
 
 def _held_product(triangle: np.ndarray, mean: np.ndarray, cells: int) -> Product:

@@ -7,6 +7,7 @@ from fnmatch import translate
 import numpy as np
 import pandas as pd
 
+from cellsne.errors import InputError
 from cellsne.readers import genes
 from cellsne.readers.decoding import read_text
 
@@ -42,7 +43,7 @@ def matching(var: pd.DataFrame, terms: Sequence[str]) -> tuple[np.ndarray, list[
         if term.lower() in FAMILIES:
             mask = FAMILIES[term.lower()](var)
         elif re.search(r"^\^|[*?[]", term):
-            pattern = re.compile(term if term[0] == "^" else translate(term), re.IGNORECASE)
+            pattern = _compiled(term)
             mask = np.array([pattern.match(name) is not None for name in names])
         else:
             mask = names == term.lower()
@@ -50,3 +51,13 @@ def matching(var: pd.DataFrame, terms: Sequence[str]) -> tuple[np.ndarray, list[
         if not mask.any():
             unmatched.append(term)
     return found, unmatched
+
+
+def _compiled(term: str) -> re.Pattern[str]:
+    try:
+        return re.compile(term if term[0] == "^" else translate(term), re.IGNORECASE)
+    except re.error as error:
+        raise InputError(
+            f"The pattern of genes {term} is not a regular expression: {error}.",
+            "Mend it, or use a plain pattern such as 'HB[AB]*'.",
+        ) from None

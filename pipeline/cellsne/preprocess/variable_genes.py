@@ -14,18 +14,26 @@ Columns = dict[str, np.ndarray]
 
 
 def by_dispersion(
-    means: np.ndarray, variances: np.ndarray, count: int, method: str, batched: bool
+    means: np.ndarray,
+    variances: np.ndarray,
+    count: int,
+    method: str,
+    batched: bool,
+    excluded: np.ndarray | None = None,
 ) -> Columns:
     """`seurat` and `cell_ranger`: variance over mean, standardised among genes of like mean."""
     table = np.zeros((3, *means.shape))
     chosen = np.zeros(means.shape, bool)
+    allowed = np.ones(means.shape[1], bool) if excluded is None else ~excluded
     with np.errstate(divide="ignore", invalid="ignore"):
         for batch, (mean, variance) in enumerate(zip(means, variances, strict=True)):
             # A gene that a batch lacks counts as 0 there, and takes no part in its bins.
             seen = mean != 0 if batched else np.ones(len(mean), bool)
             if seen.any():
                 table[:, batch, seen] = _dispersions(mean[seen], variance[seen], method)
-                chosen[batch, seen] = _at_least_nth(table[2, batch, seen], count)
+                chosen[batch, seen & allowed] = _at_least_nth(
+                    table[2, batch, seen & allowed], count
+                )
         mean, dispersion, standardized = _mean_of_defined(table, axis=1)
     columns = {
         "highly_variable": chosen[0],
@@ -35,15 +43,20 @@ def by_dispersion(
     }
     if batched:
         batches = chosen.sum(axis=0)
-        columns["highly_variable"] = _first(count, -batches, -standardized)
+        columns["highly_variable"] = _first(count, ~allowed, -batches, -standardized) & allowed
         columns["highly_variable_nbatches"] = batches
         columns["highly_variable_intersection"] = batches == len(means)
     return columns
 
 
-def by_rank(scores: np.ndarray, count: int, method: str, batched: bool) -> Columns:
+def by_rank(
+    scores: np.ndarray, count: int, method: str, batched: bool, excluded: np.ndarray | None = None
+) -> Columns:
     """`seurat_v3` and `pearson_residuals`: the highest variances, merged over batches by rank."""
-    ranks = np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1)
+    allowed = np.ones(scores.shape[1], bool) if excluded is None else ~excluded
+    ranks = np.argsort(
+        np.argsort(np.where(allowed, -scores, np.nan), axis=1, kind="stable"), axis=1
+    )
     batches = (ranks < count).sum(axis=0)
     rank = np.ma.median(np.ma.array(ranks, np.float32, mask=ranks >= count), axis=0).filled(np.nan)
     if method == "seurat_v3":
@@ -51,7 +64,7 @@ def by_rank(scores: np.ndarray, count: int, method: str, batched: bool) -> Colum
     else:
         name, keys = "residual_variances", (-batches, rank)
     columns = {
-        "highly_variable": _first(count, *keys),
+        "highly_variable": _first(count, *keys) & allowed,
         "highly_variable_rank": rank,
         name: scores.mean(axis=0),
     }

@@ -4,12 +4,17 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cellsne.quality.symptoms import FAR, LAST_STEPS, Symptoms
+from cellsne.quality.symptoms import FAR, LAST_STEPS, Mixing, Symptoms
 
 CHECKED = (
     "Checked: convergence, a rising cost, collapse, scatter, a perplexity too low or too high, "
     "outliers, the σ search, neighbour recall, and whether depth or batch shapes the map."
 )
+
+# A cluster is split if it has under this share of the foreign neighbours that chance would give,
+# and the map is if such clusters hold this share of the cells.
+_SPLIT_CLUSTER, _SPLIT_MAP = 0.25, 0.15
+_CLUSTERS_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,9 @@ def _of_confounders(seen: Symptoms) -> Iterator[Diagnosis]:
             "types differ in depth too, but seldom so cleanly.",
             "Drop shallow cells with --min-genes or --min-counts, or try --target-sum median.",
         )
+    if seen.mixing is not None and (split := _split_by_batch(seen.mixing, seen.cells)):
+        yield split
+        return
     batch = max(seen.batches, key=seen.batches.__getitem__, default=None)
     if batch is not None and seen.batches[batch] > 0.8:
         yield Diagnosis(
@@ -134,3 +142,33 @@ def _of_confounders(seen: Symptoms) -> Iterator[Diagnosis]:
             f"If that difference is technical, give --batch-key {shlex.quote(batch)}, and if that "
             "is not enough, raise --harmony-theta. If it is the biology under study, keep it.",
         )
+
+
+def _split_by_batch(mixing: Mixing, cells: int) -> Diagnosis | None:
+    split = {
+        column: [row for row in rows if row[2] < _SPLIT_CLUSTER * row[3]]
+        for column, rows in mixing.clusters.items()
+    }
+    shares = {column: sum(row[1] for row in rows) / cells for column, rows in split.items()}
+    column = max(shares, key=shares.__getitem__, default=None)
+    if column is None or shares[column] < _SPLIT_MAP:
+        return None
+    rows = split[column]
+    named = [f"{cluster + 1:.0f} ({seen:.0%}, not {due:.0%})" for cluster, _, seen, due in rows]
+    if len(named) > _CLUSTERS_NAMED:
+        named[_CLUSTERS_NAMED:] = [f"and {len(named) - _CLUSTERS_NAMED} more"]
+    if column not in mixing.batch_keys:
+        remedy = f"give --batch-key {shlex.join([*mixing.batch_keys, column])}"
+    elif not mixing.is_corrected:
+        remedy = "give --harmony"
+    else:
+        remedy = "raise --harmony-theta, say to 4" if mixing.is_scaled else "give --scale"
+    return Diagnosis(
+        "batch",
+        "Batches split the map",
+        f"In clusters that hold {shares[column]:.0%} of the cells, few neighbours on the map are "
+        f'from another "{column}", so one cell type may appear once for each: '
+        f"cluster{'s' * (len(rows) > 1)} {', '.join(named)}.",
+        f"If that difference is technical, {remedy}. If it is the biology under study, or the "
+        "batches hold different cell types, keep it.",
+    )

@@ -15,6 +15,16 @@ FAR = 3
 LAST_STEPS = 100
 
 
+@dataclass(frozen=True)
+class Mixing:
+    # As `cluster_mixing` gives it.
+    clusters: dict[str, list[list[float]]]
+    # What the run has done about batches already.
+    batch_keys: list[str]
+    is_corrected: bool
+    is_scaled: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Symptoms:
     cells: int
@@ -39,6 +49,8 @@ class Symptoms:
     depth: float | None
     # For each column of batches, its `Groups.agreement` among neighbours on the map.
     batches: dict[str, float]
+    # None in a run whose clusters were cut from the map.
+    mixing: Mixing | None = None
 
 
 def cost_symptoms(history: np.ndarray) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from cellsne.engine.stored import StoredRun
 from cellsne.preprocess.expression import Transform
 from cellsne.settings import DECLARED
 from cellsne.stages.filter import LIMITS, Filtered
-from cellsne.stages.normalize import Normalized
+from cellsne.stages.normalize import Normalized, quoted
 from cellsne.store.storage import redact
 from cellsne.tsne import plan
 
@@ -53,21 +53,33 @@ def _listed(items: Iterable[str], last: str = "and") -> str:
 
 def _of_preprocessing(run: StoredRun) -> Iterator[str]:
     settings, dims = run.settings, run["pca"].dims
+    if left_out := run["filter"].outside_subset:
+        yield f"A subset of {run['filter'].input_cells - left_out:,} cells was analysed."
     if run["normalize"].matrix is None:
         cells = run["filter"].cells
         yield f'The {cells:,} cells were given by {dims} dimensions of "{settings.use_rep}".'
     else:
         yield _filters(run["filter"])
+        if "doublets" in run:
+            yield (
+                f"Scrublet's method, at an expected rate of {settings.doublet_rate:g} in each "
+                f"sample, called {run['doublets'].called:,} doublets, which were "
+                f"{'among those removed' if 'singlets' in run else 'kept'}."
+            )
         yield _transform(run["normalize"].transform)
+        if excluded := run["normalize"].excluded:
+            yield f"{excluded:,} genes were excluded from the choice of genes."
+        if settings.regress_out:
+            yield f"The linear effects of {quoted(settings.regress_out)} were regressed out."
         scaled = f"scaled to unit variance, clipped at {settings.scale_max:g}, and "
         yield (
             f"{_genes(run['normalize'], settings.batch_key)} were "
-            f"{scaled if settings.scale else ''}reduced to {dims} principal components."
+            f"{scaled if settings.is_scaled else ''}reduced to {dims} principal components."
         )
     if "harmony" in run:
         yield (
-            f'These were corrected for "{settings.batch_key}" ({run["harmony"].batches} batches) '
-            f"with Harmony (θ = {settings.harmony_theta:g})."
+            f"These were corrected for {quoted(settings.batch_key)} ({run['harmony'].batches} "
+            f"batches) with Harmony (θ = {settings.harmony_theta:g})."
         )
 
 
@@ -92,12 +104,12 @@ def _transform(transform: Transform) -> str:
     return "Values were used without further transformation."
 
 
-def _genes(normalized: Normalized, batch_key: str | None) -> str:
+def _genes(normalized: Normalized, batch_key: str | tuple[str, ...] | None) -> str:
     if normalized.method == "all":
         return f"All {normalized.genes:,} genes"
     if normalized.method == "list":
         return f"The {normalized.genes:,} genes of a given list"
-    by_batch = f' within each "{batch_key}"' if batch_key else ""
+    by_batch = f" within each {quoted(batch_key)}" if batch_key else ""
     return f"The {normalized.genes:,} most variable genes ({normalized.method} method{by_batch})"
 
 

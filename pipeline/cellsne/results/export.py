@@ -18,6 +18,7 @@ from cellsne.results.encoding import write_anndata
 from cellsne.results.h5ad import write_h5ad
 from cellsne.results.tables import with_columns
 from cellsne.results.text import write_csv
+from cellsne.settings.inputs import as_tuple
 from cellsne.store.storage import StorageError, is_disk_full, is_url, redact
 
 ZARR_CHUNK_VALUES = 1 << 19
@@ -78,6 +79,7 @@ def refuse_inputs(run: StoredRun, path: Path) -> None:
     """Raise if writing `path` would change anything that the run read."""
     inputs = [name for name in run.manifest["inputs"] if isinstance(name, str)]
     read = [*inputs, run.settings.obs, run.settings.gene_list]
+    read += [*as_tuple(run.settings.subset), *as_tuple(run.settings.exclude_genes)]
     with contextlib.suppress(InputError):
         read += input_paths(inputs, run.settings)
     target = path.resolve()

@@ -16,8 +16,12 @@ from cellsne.stored_names import to_stored
 def obs_columns(run: Results) -> dict[str, Any]:
     """Those of the finished stages."""
     columns: dict[str, Any] = {}
+    if "doublets" in run:
+        columns |= run["doublets"].columns(run["filter"].cell_mask())
     if clusters.STAGE in run:
-        columns = {name: _categorical(each) for name, each in run[clusters.STAGE].columns().items()}
+        columns |= {
+            name: _categorical(each) for name, each in run[clusters.STAGE].columns().items()
+        }
     if quality.STAGE in run:
         cells = run[quality.STAGE].cells
         columns[CLUSTER] = _categorical(Groups.numbered(cells.cluster))

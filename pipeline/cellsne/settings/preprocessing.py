@@ -3,13 +3,20 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from cellsne.settings.declare import setting
+from cellsne.errors import InputError
+from cellsne.settings.declare import flag, setting
 
 
 @dataclass(frozen=True, kw_only=True)
 class PreprocessingSettings:
     """None means no limit, or that the data decides."""
 
+    subset: str | tuple[str, ...] | None = setting(
+        None,
+        "map only the cells that meet each term: COLUMN=A,B, 'COLUMN!=A', 'COLUMN<5' or a file "
+        "of barcodes; the input may then be a run folder",
+        path=True,
+    )
     min_genes: int | None = setting(
         None,
         "drop cells with fewer genes (default: 200 for counts, no limit for other values)",
@@ -25,6 +32,15 @@ class PreprocessingSettings:
         at_most=100,
     )
     min_cells: int = setting(3, "drop genes seen in fewer kept cells", at_least=0)
+    doublets: Literal["off", "flag", "remove"] = setting(
+        "off", "score doublets in each sample by Scrublet's method, and flag or remove them"
+    )
+    doublet_rate: float = setting(0.05, "expected share of doublets", above=0, at_most=0.5)
+    sample_key: str | None = setting(
+        None,
+        "the obs column of capture runs, within which doublets are sought (default: batch_key); "
+        "the input's own samples are always kept apart",
+    )
     transform: Literal["auto", "log1p", "arcsinh", "none"] = setting(
         "auto",
         "log1p scales counts to one depth and logs them; arcsinh suits cytometry; none suits "
@@ -43,11 +59,23 @@ class PreprocessingSettings:
         "use these genes in place of variable ones: their names, or a file with one a line",
         path=True,
     )
-    batch_key: str | None = setting(
+    exclude_genes: str | tuple[str, ...] | None = setting(
         None,
-        "the obs column of batches: genes are chosen within each, and Harmony aligns them",
+        "keep these genes out of the PCA: mito, ribo, names, patterns such as 'HB[AB]*', or a file",
+        path=True,
     )
-    scale: bool = setting(False, "scale each gene to unit variance before the PCA")
+    regress_out: tuple[str, ...] = setting(
+        (), "obs columns, such as total_counts, whose linear effect is removed before the PCA"
+    )
+    batch_key: str | tuple[str, ...] | None = setting(
+        None,
+        "the obs columns of batches: genes are chosen within each, and Harmony aligns them",
+    )
+    scale: bool | None = setting(
+        None,
+        "scale each gene to unit variance before the PCA (default: only with batch_key)",
+        before=False,
+    )
     scale_max: float = setting(10.0, "clip scaled values at this many standard deviations", above=0)
     n_pcs: int | None = setting(
         None,
@@ -56,3 +84,20 @@ class PreprocessingSettings:
     )
     harmony: bool = setting(True, "correct the components for the batches of batch_key")
     harmony_theta: float = setting(2.0, "how hard Harmony pushes batches to mix", at_least=0)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Unscaled, a few strong genes hold batches so far apart that Harmony cannot join them."""
+        return bool(self.batch_key) if self.scale is None else self.scale
+
+    def check_preprocessing(self) -> None:
+        if isinstance(self.batch_key, tuple):
+            # One spelling for each choice keeps the stage keys stable.
+            keys = tuple(dict.fromkeys(self.batch_key))
+            object.__setattr__(self, "batch_key", keys if len(keys) > 1 else next(iter(keys), None))
+        for name in ("exclude_genes", "regress_out"):
+            if getattr(self, name) and getattr(self, "use_rep", None):
+                raise InputError(
+                    f"{flag(name)} works on genes, which --use-rep does not read.",
+                    "Leave one of the two out.",
+                )

@@ -132,7 +132,8 @@ class Results:
     def __getitem__(self, stage: Stage | str) -> Any:
         name = stage if isinstance(stage, str) else stage.name
         self.require(name)
-        return self.finished[name]
+        # Once doublets are removed, the kept cells are those that are left.
+        return self.finished["singlets" if name == "filter" and "singlets" in self else name]
 
     def require(self, name: str) -> None:
         if name not in self.finished:

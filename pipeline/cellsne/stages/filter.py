@@ -14,7 +14,7 @@ from cellsne.readers.source import Source
 from cellsne.records import Record, join
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
-from cellsne.stages import ingest
+from cellsne.stages import ingest, subset
 from cellsne.stages.contract import Context, Size, Stage
 
 # Each limit on cells: the measure that it bounds, and how its victims are described.
@@ -66,6 +66,10 @@ class Filtered:
     min_cells: int
     parts: Sequence[CellScreen] | None = None
     gene_table: GeneScreen | None = None
+    # The cells that the limits were applied to, if not all.
+    selection: subset.Selection | None = None
+    outside_subset: int = 0
+    doublets: int = 0
 
     @property
     def shares(self) -> list[range]:
@@ -73,11 +77,14 @@ class Filtered:
 
     def cell_mask(self) -> np.ndarray:
         """Which of all the input's cells are kept."""
-        return np.ones(self.cells, bool) if self.parts is None else join(self.parts).keep
+        if self.parts is not None:
+            return join(self.parts).keep
+        return np.ones(self.cells, bool) if self.selection is None else self.selection.keep
 
     def block_mask(self, source: Source, index: int) -> np.ndarray:
         """Which cells of one block of the input are kept."""
-        assert self.parts is not None
+        if self.parts is None:
+            return _selected(self.selection, *source.span(index))
         part = next(part for part, share in enumerate(self.shares) if index in share)
         offset = source.span(self.shares[part].start)[0]
         start, stop = source.span(index)
@@ -100,11 +107,22 @@ class Filtered:
         return {"n_genes": columns["n_genes_by_counts"], **columns}
 
 
+def _selected(selection: subset.Selection | None, start: int, stop: int) -> np.ndarray:
+    return np.ones(stop - start, bool) if selection is None else selection.rows(start, stop).keep
+
+
 def _compute(context: Context) -> Filtered:
+    return screen(context, context[subset.STAGE].cells if subset.STAGE in context else None)
+
+
+def screen(context: Context, selection: subset.Selection | None) -> Filtered:
     source, settings = context["ingest"], context.settings
     transform = _choose_transform(source, settings)
     limits = _cell_limits(settings, transform)
+    chosen = int(_selected(selection, 0, source.shape[0]).sum())
     given = {
+        "selection": selection,
+        "outside_subset": source.shape[0] - chosen,
         "input_cells": source.shape[0],
         "input_genes": source.shape[1],
         "input_blocks": source.n_blocks,
@@ -124,14 +142,22 @@ def _compute(context: Context) -> Filtered:
                 f"{flag(next(iter(limits)))} filters on counts, which --use-rep does not read.",
                 "Leave it out, and filter the cells before storing the representation.",
             )
-        return Filtered(cells=source.shape[0], genes=0, dropped={}, **given)
+        return Filtered(cells=chosen, genes=0, dropped={}, **given)
     mitochondrial = source.mitochondrial()
     if "max_mito" in limits and not mitochondrial.any():
         warn("No mitochondrial genes were found among the gene names, so --max-mito drops nothing.")
 
     shares = shares_of(source.n_blocks)
     parts = context.runner.map(
-        "cells", _screen_cells, len(shares), source, shares, mitochondrial, transform, limits
+        "cells",
+        _screen_cells,
+        len(shares),
+        source,
+        shares,
+        mitochondrial,
+        transform,
+        limits,
+        selection,
     )
     table = context.runner.once("genes", _screen_genes, parts, mitochondrial, settings.min_cells)
     cells, *lost = table.fates.tolist()
@@ -182,6 +208,7 @@ def _screen_cells(
     mitochondrial: np.ndarray,
     transform: str,
     limits: dict[str, float],
+    selection: subset.Selection | None,
 ) -> CellScreen:
     sums = GeneSums.zeros(2, source.shape[1])
     all_measures, all_fates = [], []
@@ -190,6 +217,7 @@ def _screen_cells(
         depths, mitochondrial_counts = cell_sums(block, mitochondrial)
         measures = np.c_[np.diff(block.indptr), depths, mitochondrial_counts]
         fates = _fates(_columns(measures), limits)
+        fates[~_selected(selection, *source.span(index))] = len(limits) + 1
         # The weighted moments cost nothing here, and often spare `normalize` a pass.
         sums.add(block, fates > 0, reciprocal(depths) if transform == "log1p" else None)
         all_measures.append(measures)
@@ -199,7 +227,7 @@ def _screen_cells(
     return CellScreen(
         measures=np.concatenate(all_measures),
         keep=fates == 0,
-        fates=np.bincount(fates, minlength=len(limits) + 1),
+        fates=np.bincount(fates, minlength=len(limits) + 1)[: len(limits) + 1],
         kept_sums=sums.table[0],
         genes=np.array([sums.cells[0], both.cells, both.totals]),
     )
@@ -251,8 +279,8 @@ def _require_survivors(filtered: Filtered) -> None:
             remedy += " For cytometry, add --transform arcsinh instead."
         left = "Only one" if filtered.cells else "None"
         raise InputError(
-            f"{left} of the {filtered.input_cells:,} cells is left by the filters, which "
-            f"dropped {_losses(filtered)}.",
+            f"{left} of the {filtered.input_cells - filtered.outside_subset:,} cells is left by "
+            f"the filters, which dropped {_losses(filtered)}.",
             remedy,
         )
     if filtered.genes == 0:
@@ -271,7 +299,10 @@ def _losses(filtered: Filtered) -> str:
 
 
 def _summary(filtered: Filtered) -> Iterator[str]:
-    line = f"kept {filtered.cells:,} of {filtered.input_cells:,} cells"
+    chosen = filtered.input_cells - filtered.outside_subset
+    if filtered.outside_subset:
+        yield f"chose {chosen:,} of {filtered.input_cells:,} cells (--subset)"
+    line = f"kept {filtered.cells:,} of {chosen:,} cells"
     yield line + (f"; dropped {losses}" if (losses := _losses(filtered)) else "")
     if filtered.parts is not None:
         line = f"kept {filtered.genes:,} of {filtered.input_genes:,} genes"
@@ -291,7 +322,7 @@ STAGE = Stage(
     result=Filtered,
     compute=_compute,
     summary=_summary,
-    reads=(ingest.STAGE,),
+    reads=(ingest.STAGE, subset.STAGE),
     settings=(*LIMITS, "min_cells", "transform"),
     ignores=lambda settings: ("min_cells", "transform") if settings.use_rep else (),
     reads_input=True,

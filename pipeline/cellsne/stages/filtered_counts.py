@@ -9,7 +9,7 @@ from cellsne.preprocess.expression import Transform, no_cells
 from cellsne.preprocess.sums import cell_sums
 from cellsne.readers.source import Source
 from cellsne.readers.sparse import Csr
-from cellsne.records import Record
+from cellsne.records import OPTIONAL, Record
 from cellsne.stages.filter import Filtered
 
 
@@ -21,6 +21,8 @@ class Batches(Record):
     # Any other cell has -1.
     codes: np.ndarray
     sizes: np.ndarray
+    # With several keys a batch is a combination of their values, and these are (keys, kept cells).
+    factors: np.ndarray = OPTIONAL
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class FilteredCounts:
     source: Source
     filtered: Filtered
     batches: Batches | None = None
+    # A mask of the kept genes that may not be chosen.
+    excluded: np.ndarray | None = None
 
     @property
     def batch_sizes(self) -> np.ndarray:

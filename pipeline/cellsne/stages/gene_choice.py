@@ -1,16 +1,19 @@
 """The passes of the normalize stage that choose its genes."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cellsne.blocks import Runner
 from cellsne.errors import InputError, warn
 from cellsne.kernels.residuals import add_residual_sums
 from cellsne.preprocess import variable_genes
 from cellsne.preprocess.components import identical_cells
+from cellsne.preprocess.conditions import is_file
 from cellsne.preprocess.expression import Transform, select, with_values
-from cellsne.preprocess.gene_sets import read_names
+from cellsne.preprocess.gene_sets import matching, read_names
 from cellsne.preprocess.sums import (
     GeneSums,
     Sums,
@@ -23,6 +26,8 @@ from cellsne.readers.frames import pack_json
 from cellsne.readers.sparse import Csr
 from cellsne.records import Arrays, MemoryBlock, Record
 from cellsne.settings import Settings
+from cellsne.settings.inputs import as_tuple
+from cellsne.stages.filter import Filtered
 from cellsne.stages.filtered_counts import FilteredCounts
 
 # The overdispersion of Pearson residuals, as in Scanpy.
@@ -48,9 +53,9 @@ def choose_genes(
 ) -> GeneChoice:
     count, method = settings.n_genes, settings.gene_method
     if settings.gene_list is not None:
-        return runner.once("genes", _given, _listed(kept, settings.gene_list))
+        return runner.once("genes", _given, _listed(kept, settings.gene_list), kept)
     if kept.filtered.genes <= count:
-        return runner.once("genes", _given, np.ones(kept.filtered.genes, bool))
+        return runner.once("genes", _given, np.ones(kept.filtered.genes, bool), kept)
     if kept.source.values == "scaled" and transform.kind == "none":
         raise InputError(
             "Variable genes cannot be chosen from values that are centred already.",
@@ -100,11 +105,46 @@ def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
     return np.asarray(names.isin(wanted))
 
 
-def _given(mask: np.ndarray) -> GeneChoice:
+def excluded_genes(var: pd.DataFrame, filtered: Filtered, settings: Settings) -> np.ndarray:
+    """A mask of the kept genes that --exclude-genes names."""
+    terms: list[str] = []
+    for text in as_tuple(settings.exclude_genes):
+        if _names_a_file(text):
+            terms += read_names(text)
+        else:
+            terms += (
+                [text] if text.startswith("^") else filter(None, map(str.strip, text.split(",")))
+            )
+    found, unmatched = matching(var, terms)
+    if unmatched:
+        some = ", ".join(unmatched[:5]) + (", ..." if len(unmatched) > 5 else ".")
+        warn(f"--exclude-genes: no gene of the input matches {some}")
+    return found[filtered.gene_mask()]
+
+
+def _names_a_file(text: str) -> bool:
+    return is_file(text) or text.endswith((".txt", ".csv", ".tsv"))
+
+
+def gene_files(settings: Settings) -> dict[str, Any]:
+    """For `Stage.sources`."""
+    files: dict[str, Any] = {}
+    if isinstance(settings.gene_list, str):
+        files["gene_list"] = settings.gene_list
+    if terms := as_tuple(settings.exclude_genes):
+        files["exclude_genes"] = [t if _names_a_file(t) else np.array([t]) for t in terms]
+    return files
+
+
+def _given(mask: np.ndarray, kept: FilteredCounts) -> GeneChoice:
+    if kept.excluded is not None:
+        mask = mask & ~kept.excluded
     return _table({"highly_variable": mask})
 
 
 def _table(columns: Arrays) -> GeneChoice:
+    if not columns["highly_variable"].any():
+        raise InputError("--exclude-genes leaves no gene to map the cells by.", "Exclude fewer.")
     return GeneChoice.of(MemoryBlock(columns)).updated(columns=pack_json(list(columns)))
 
 
@@ -181,9 +221,9 @@ def _by_dispersion(
     if not variances.any():
         raise identical_cells(kept.filtered.cells)
     columns = variable_genes.by_dispersion(
-        means, variances, count, method, kept.batches is not None
+        means, variances, count, method, kept.batches is not None, kept.excluded
     )
-    if not columns["highly_variable"].any():
+    if not columns["highly_variable"].any() and kept.excluded is None:
         raise InputError(
             f"The {method} method cannot rank the genes: those of like mean vary alike.",
             f"Use all of them with --n-genes {kept.filtered.genes}, or name some with --gene-list.",
@@ -219,5 +259,5 @@ def _ranked(
     scores: np.ndarray, moments: Sums, kept: FilteredCounts, count: int, method: str
 ) -> GeneChoice:
     means, variances = GeneSums(moments.sums.sum(axis=0)).moments(kept.batch_sizes.sum())
-    columns = variable_genes.by_rank(scores, count, method, kept.batches is not None)
+    columns = variable_genes.by_rank(scores, count, method, kept.batches is not None, kept.excluded)
     return _table({**columns, "means": means, "variances": variances})

@@ -59,17 +59,16 @@ def _compute(context: Context) -> Corrected:
     assert batches is not None
     count = len(batches.all_sizes)
     if count == 1:
-        warn(f'All kept cells have the same "{settings.batch_key}", so Harmony changes nothing.')
+        keys = normalize.quoted(settings.batch_key)
+        warn(f"All kept cells have the same {keys}, so Harmony changes nothing.")
         return Corrected(blocks, count)
     require_library()
-    whole = runner.run_exclusive(
-        "correct", _correct, blocks, batches, settings.harmony_theta, settings.seed
-    )
+    whole = runner.run_exclusive("correct", _correct, blocks, batches, settings)
     return Corrected(runner.map("blocks", _cut, len(blocks), whole), count)
 
 
 def _correct(
-    workspace: Workspace, blocks: Sequence[Rows], batches: Batches, theta: float, seed: int
+    workspace: Workspace, blocks: Sequence[Rows], batches: Batches, settings: Settings
 ) -> AllRows:
     from harmonypy import run_harmony
 
@@ -77,15 +76,17 @@ def _correct(
     offsets = np.cumsum([0, *map(len, parts)])
     x = np.concatenate(parts)
     del parts
+    labels = normalize.batch_labels(batches, settings)
+    varying = {key: codes for key, codes in labels.items() if codes.any()}
     with _log_as_progress(workspace):
         fit = run_harmony(
             # Cells go in columns, which is how a square matrix would be read in any case.
             x.T,
-            {"batch": batches.labels},
-            "batch",
-            theta=theta,
+            varying,
+            list(varying),
+            theta=settings.harmony_theta,
             nclust=min(max(round(len(x) / CELLS_A_CLUSTER), 2), MOST_CLUSTERS),
-            random_state=seed % 2**31,
+            random_state=settings.seed % 2**31,
             ncores=workspace.threads,
             max_iter_harmony=MOST_ROUNDS,
             verbose=True,

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
@@ -12,10 +13,10 @@ from cellsne.readers.sparse import SparseRows
 from cellsne.records import Record, join
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
-from cellsne.stages import filter
+from cellsne.stages import filter, singlets
 from cellsne.stages.contract import Columns, Context, Stage
 from cellsne.stages.filtered_counts import Batches, FilteredCounts
-from cellsne.stages.gene_choice import GeneChoice, choose_genes
+from cellsne.stages.gene_choice import GeneChoice, choose_genes, excluded_genes, gene_files
 
 # Fewer cells give no usable variance, so a smaller batch has no say in the choice of genes.
 SMALLEST_BATCH = 3
@@ -41,6 +42,7 @@ class Normalized:
     # For each block of the input, its kept cells by the chosen genes.
     matrix: Sequence[SparseRows] | None = None
     batches: Batches | None = None
+    excluded: int = 0
 
     def gene_mask(self, filtered: filter.Filtered) -> np.ndarray:
         """Which of all the input's genes are chosen."""
@@ -54,7 +56,7 @@ def _compute(context: Context) -> Normalized:
     batches = None
     if settings.batch_key is not None:
         batches = runner.once(
-            "batches", _number_batches, context.columns, filtered, settings.batch_key
+            "batches", _number_batches, context.columns, filtered, as_tuple(settings.batch_key)
         )
     if filtered.parts is None:
         return Normalized(Transform("none"), batches=batches)
@@ -69,7 +71,8 @@ def _compute(context: Context) -> Normalized:
         filtered.transform, 1.0 if depth == "median" else depth, settings.cofactor
     )
 
-    kept = FilteredCounts(source, filtered, _usable(batches, settings.batch_key))
+    excluded = excluded_genes(source.var(), filtered, settings) if settings.exclude_genes else None
+    kept = FilteredCounts(source, filtered, _usable(batches, settings.batch_key), excluded)
     table = choose_genes(runner, kept, transform, settings)
     if settings.gene_list is not None:
         method = "list"
@@ -82,39 +85,58 @@ def _compute(context: Context) -> Normalized:
         gene_table=table,
         matrix=runner.map("matrix", _transform, source.n_blocks, kept, transform, table),
         batches=batches,
+        excluded=0 if excluded is None else int(excluded.sum()),
     )
 
 
-def _number_batches(columns: Columns, filtered: filter.Filtered, key: str) -> Batches:
+def _number_batches(columns: Columns, filtered: filter.Filtered, keys: tuple[str, ...]) -> Batches:
     keep = filtered.cell_mask()
-    column = columns.read("batch_key", [key])[key][keep]
-    if (unlabeled := column.isna()).any():
-        raise InputError(
-            f'--batch-key: {unlabeled.sum():,} kept cells have no "{key}", the first being '
-            f"{column.index[unlabeled][0]}.",
-            "Give them a batch, or remove them from the input.",
-        )
-    codes, names = column.factorize()
-    order = np.argsort(np.argsort(np.asarray(names), kind="stable"))
-    labels = order[codes].astype(np.int32)
+    table = columns.read("batch_key", keys)[keep]
+    factors = np.array([_number_levels(table[key]) for key in keys])
+    labels = factors[0]
+    for factor in factors[1:]:
+        pairs = labels.astype(np.int64) * (factor.max() + 1) + factor
+        labels = np.unique(pairs, return_inverse=True)[1].astype(np.int32)
     sizes = np.bincount(labels)
     if len(sizes) > len(labels) / SMALLEST_BATCH:
         raise InputError(
-            f'--batch-key: "{key}" has {len(sizes):,} values for {len(labels):,} cells, so it is '
-            "not a column of batches.",
+            f"--batch-key: {quoted(keys)} has {len(sizes):,} values for {len(labels):,} cells, so "
+            "it is not a column of batches.",
             "Name a column such as the sample, the donor or the protocol.",
         )
     usable = sizes >= SMALLEST_BATCH
     all_codes = np.full(len(keep), -1, np.int32)
     all_codes[keep] = np.where(usable, np.cumsum(usable) - 1, -1)[labels]
-    return Batches(labels=labels, all_sizes=sizes, codes=all_codes, sizes=sizes[usable])
+    batches = Batches(labels=labels, all_sizes=sizes, codes=all_codes, sizes=sizes[usable])
+    return batches.updated(factors=factors) if len(keys) > 1 else batches
 
 
-def _usable(batches: Batches | None, key: str | None) -> Batches | None:
+def _number_levels(column: pd.Series) -> np.ndarray:
+    if (unlabeled := column.isna()).any():
+        raise InputError(
+            f'--batch-key: {unlabeled.sum():,} kept cells have no "{column.name}", the first being '
+            f"{column.index[unlabeled][0]}.",
+            "Give them a batch, or remove them from the input.",
+        )
+    codes, names = column.factorize()
+    return np.argsort(np.argsort(np.asarray(names), kind="stable"))[codes].astype(np.int32)
+
+
+def quoted(keys: str | tuple[str, ...] | None) -> str:
+    return " and ".join(f'"{key}"' for key in as_tuple(keys))
+
+
+def batch_labels(batches: Batches, settings: Settings) -> dict[str, np.ndarray]:
+    """For each key, the number of each kept cell's batch."""
+    keys = as_tuple(settings.batch_key)
+    return dict(zip(keys, batches.factors if len(keys) > 1 else [batches.labels], strict=True))
+
+
+def _usable(batches: Batches | None, key: str | tuple[str, ...] | None) -> Batches | None:
     if batches is not None and (small := len(batches.all_sizes) - len(batches.sizes)):
         warn(
-            f'{small} of the batches in "{key}" have under {SMALLEST_BATCH} cells, and take no '
-            "part in the choice of genes."
+            f"{small} of the batches in {quoted(key)} have under {SMALLEST_BATCH} cells, and take "
+            "no part in the choice of genes."
         )
     return batches
 
@@ -150,6 +172,8 @@ def _summary(normalized: Normalized) -> Iterator[str]:
         yield f"applied arcsinh(x / {transform.cofactor:g})"
     elif normalized.matrix is not None:
         yield "took the values as normalised already"
+    if normalized.excluded:
+        yield f"kept {normalized.excluded:,} genes out of the PCA (--exclude-genes)"
     if normalized.method == "list":
         yield f"used {normalized.genes:,} genes of the list"
     elif normalized.method != "all":
@@ -170,12 +194,18 @@ STAGE = Stage(
     version=1,
     result=Normalized,
     compute=_compute,
-    sources=lambda settings: (
-        {"gene_list": settings.gene_list} if isinstance(settings.gene_list, str) else {}
-    ),
+    sources=gene_files,
     summary=_summary,
-    reads=(filter.STAGE,),
-    settings=("target_sum", "cofactor", "n_genes", "gene_method", "gene_list", "batch_key"),
+    reads=(filter.STAGE, singlets.STAGE),
+    settings=(
+        "target_sum",
+        "cofactor",
+        "n_genes",
+        "gene_method",
+        "gene_list",
+        "exclude_genes",
+        "batch_key",
+    ),
     ignores=_ignores,
     columns=lambda settings: as_tuple(settings.batch_key),
     reads_input=True,

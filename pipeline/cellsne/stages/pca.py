@@ -1,7 +1,7 @@
 """The pca stage: principal components of the chosen genes, or the input's own representation."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,15 +16,19 @@ from cellsne.preprocess.components import (
     fit_scaling,
     project,
     scores,
+    with_effects,
 )
+from cellsne.preprocess.regression import Covariates, whitened
 from cellsne.readers.source import Source
 from cellsne.readers.sparse import Csr
 from cellsne.records import Rows
 from cellsne.settings import Settings
 from cellsne.stages import filter, normalize
-from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.contract import Columns, Context, Results, Size, Stage
 
 USUAL_COMPONENTS = 50
+# Columns that --regress-out takes from the filter stage.
+_MEASURED = ("n_genes", "n_genes_by_counts", "total_counts", "total_counts_mt", "pct_counts_mt")
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,19 @@ def _compute(context: Context) -> Components:
                 f"--n-pcs is {dims}, but {settings.use_rep} has {source.shape[1]} dimensions.",
                 "Lower --n-pcs, or leave it out to use them all.",
             )
-        return Components(runner.map("scores", _stored, source.n_blocks, source, dims), dims)
+        return Components(
+            runner.map("scores", _stored, source.n_blocks, source, filtered, dims), dims
+        )
 
     dims = component_count(settings.n_pcs, filtered.cells, normalized.genes)
     expression = Expression(normalized.matrix, filtered.cells, normalized.genes)
-    if settings.scale:
+    if names := settings.regress_out:
+        given = names, context.columns, context["ingest"], filtered
+        expression = replace(expression, covariates=runner.once("covariates", _covariates, *given))
+    expression = with_effects(runner, expression, "effects")
+    if settings.is_scaled:
         scaling = fit_scaling(runner, expression, settings.scale_max)
-        expression = Expression(normalized.matrix, filtered.cells, normalized.genes, scaling)
+        expression = with_effects(runner, replace(expression, scaling=scaling), "scaled-effects")
     model = fit_components(runner, expression, dims)
     return Components(project(runner, expression, model), dims, model, expression.scaling)
 
@@ -74,8 +84,22 @@ def component_count(asked: int | None, cells: int, genes: int) -> int:
     return asked or min(USUAL_COMPONENTS, most)
 
 
-def _stored(index: int, source: Source, dims: int) -> Rows:
-    return Rows(x=np.ascontiguousarray(source.dense(index)[:, :dims]))
+def _stored(index: int, source: Source, filtered: filter.Filtered, dims: int) -> Rows:
+    keep = filtered.block_mask(source, index)
+    return Rows(x=np.ascontiguousarray(source.dense(index)[keep, :dims]))
+
+
+def _covariates(
+    names: tuple[str, ...], columns: Columns | None, source: Source, filtered: filter.Filtered
+) -> Covariates:
+    table = columns.read("regress_out", columns.declared) if columns else source.obs()[[]]
+    measures, keep = filtered.cell_measures(), filtered.cell_mask()
+    table = table.assign(**measures, n_genes=measures["n_genes_by_counts"])
+    ends = [source.span(index)[1] - 1 for index in range(source.n_blocks)]
+    return Covariates(
+        basis=whitened(table.loc[keep, list(dict.fromkeys(names))]),
+        offsets=np.append(0, np.cumsum(keep)[ends]),
+    )
 
 
 def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.ndarray, Csr]:
@@ -86,6 +110,11 @@ def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.nda
     """
     from scipy import sparse
 
+    if run.settings.regress_out:
+        raise InputError(
+            "New cells cannot be placed on a map that was made with --regress-out.",
+            "Map the old and the new cells together, or make the reference without it.",
+        )
     filtered, normalized, components = run[filter.STAGE], run[normalize.STAGE], run[STAGE]
     assert normalized.matrix is not None
     assert components.model is not None
@@ -104,8 +133,11 @@ def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.nda
     return scores(scaled, components.model), scaled
 
 
-def _ignores(settings: Settings) -> tuple[str, ...]:
-    return ("scale", "scale_max") if settings.use_rep else () if settings.scale else ("scale_max",)
+def _ignores(settings: Settings) -> Iterator[str]:
+    if settings.use_rep or not settings.is_scaled:
+        yield "scale_max"
+    if settings.use_rep or not (settings.scale or settings.batch_key):
+        yield "scale"
 
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
@@ -119,7 +151,8 @@ STAGE = Stage(
     result=Components,
     compute=_compute,
     reads=(normalize.STAGE,),
-    settings=("scale", "scale_max", "n_pcs"),
+    settings=("scale", "scale_max", "n_pcs", "regress_out"),
+    columns=lambda settings: [n for n in dict.fromkeys(settings.regress_out) if n not in _MEASURED],
     ignores=_ignores,
     reads_input=True,
     memory=_memory,

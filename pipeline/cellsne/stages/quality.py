@@ -20,10 +20,11 @@ from cellsne.quality.labels import (
     read_columns,
 )
 from cellsne.quality.measures import Measures, measure, principal_plane
+from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import NEIGHBORS, reliability
-from cellsne.quality.symptoms import Symptoms, cost_symptoms, map_symptoms
+from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
 from cellsne.records import Record, join
-from cellsne.stages import clusters, embed, metadata
+from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stored_names import from_stored, to_stored
 
@@ -81,7 +82,9 @@ def _compute(context: Context) -> Quality:
         cells=block,
         tsne=from_stored(Measures, found["tsne"]),
         linear=from_stored(Measures, found["linear"]),
-        symptoms=Symptoms(**found["symptoms"]),
+        symptoms=Symptoms(
+            **found["symptoms"], mixing=Mixing(**found["mixing"]) if "mixing" in found else None
+        ),
         grouping=found["grouping"],
         markers=found["markers"],
     )
@@ -111,10 +114,12 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     findings = {
         "tsne": to_stored(tsne),
         "linear": to_stored(linear),
-        "symptoms": asdict(symptoms),
+        "symptoms": {name: each for name, each in asdict(symptoms).items() if name != "mixing"},
         "grouping": grouping,
         "markers": markers,
     }
+    if symptoms.mixing is not None:
+        findings["mixing"] = asdict(symptoms.mixing)
     return Assessment(
         reliability=scores,
         cluster=cluster,
@@ -137,11 +142,24 @@ def _markers(run: Results, groups: Mapping[str, Groups]) -> dict[str, list[list[
 def _examine(
     run: Results, positions: np.ndarray, columns: Mapping[str, Column], score: float, threads: int
 ) -> Symptoms:
-    embedding, key = run["embed"], run.settings.batch_key
+    embedding, corrected = run["embed"], {}
     batches = {n: c for n, c in columns.items() if isinstance(c, Groups) and names_a_batch(n)}
-    if key is not None:
-        batches = {key: Groups.numbered(run["normalize"].batches.labels)}
+    if run.settings.batch_key is not None:
+        labels = normalize.batch_labels(run["normalize"].batches, run.settings)
+        batches = corrected = {key: Groups.numbered(codes) for key, codes in labels.items()}
+    mixing = None
+    if clusters.STAGE in run:
+        others = {n: c for n, c in columns.items() if isinstance(c, Groups) and may_be_a_batch(n)}
+        cluster = run[clusters.STAGE].partitions[0].cluster
+        found = cluster_mixing(positions, cluster, corrected | others | corrected, threads)
+        mixing = Mixing(
+            found,
+            list(corrected),
+            "harmony" in run,
+            run["pca"].scaling is not None or run["pca"].model is None,
+        )
     return Symptoms(
+        mixing=mixing,
         cells=len(positions),
         perplexity=max(run["sigma"].perplexities),
         steps=embedding.steps,

@@ -1,0 +1,134 @@
+"""The terms of --subset: conditions on columns of cells, and files of barcodes."""
+
+import csv
+import operator
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cellsne.errors import InputError, warn
+from cellsne.readers.decoding import read_text
+from cellsne.settings.values import did_you_mean
+
+_BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_CONDITION = re.compile(r"\s*(!?)\s*([^=<>]+?)\s*(!=|==|<=|>=|=|<|>)\s*(.*?)\s*", re.DOTALL)
+_HEADERS = ("cell", "cells", "barcode", "barcodes", "")
+
+
+@dataclass(frozen=True)
+class Term:
+    """A file of barcodes has no column, and its path is the value."""
+
+    negated: bool
+    value: str
+    column: str | None = None
+    sign: str = "="
+
+    @classmethod
+    def of(cls, text: str) -> "Term":
+        path, found = text.removeprefix("!"), _CONDITION.fullmatch(text)
+        if found is None or is_file(path):
+            return cls(path != text, path)
+        negation, column, sign, value = found.groups()
+        return cls(bool(negation) != (sign == "!="), value, column, sign)
+
+    def mask(self, obs: pd.DataFrame) -> np.ndarray:
+        if self.column is None:
+            return _listed(self.value, obs.index) != self.negated
+        if self.column not in obs:
+            columns = list(map(str, obs.columns))
+            raise InputError(
+                f'--subset: the cells have no column "{self.column}".',
+                did_you_mean(self.column, columns) or f"Their columns are: {', '.join(columns)}.",
+            )
+        test = self._within_bound if self.sign in _BOUNDS else self._among_values
+        return test(obs[self.column]) != self.negated
+
+    def _within_bound(self, column: pd.Series) -> np.ndarray:
+        numbers, bound = _numbers(column), _numbers(pd.Series([self.value]))[0]
+        if np.isnan(bound) or np.isnan(numbers).all():
+            what = f'"{self.value}" is not one' if np.isnan(bound) else "the column has none"
+            raise InputError(
+                f"--subset: {self.column}{self.sign} compares numbers, and {what}.",
+                f"Give each bound as a term of its own, or choose by {self.column}=A,B.",
+            )
+        # In the column's own precision, in which a stored 0.1 equals a typed one.
+        return _BOUNDS[self.sign](numbers, float(bound))
+
+    def _among_values(self, column: pd.Series) -> np.ndarray:
+        codes, levels = column.factorize()
+        names = [str(level) for level in levels]
+        wanted = [self.value] if self.value in names else map(str.strip, self.value.split(","))
+        # The last place is for cells without a value.
+        chosen = np.zeros(len(names) + 1, bool)
+        for value in wanted:
+            matches = np.array([name == value for name in names], bool)
+            if not matches.any() and column.dtype.kind == "b":
+                matches = np.array([name.lower() == value.lower() for name in names])
+            elif not matches.any() and column.dtype.kind in "iuf":
+                matches = _numbers(pd.Series(levels)) == float(_numbers(pd.Series([value]))[0])
+            if not matches.any():
+                some = ", ".join(sorted(names)[:20]) + (", ..." if len(names) > 20 else ".")
+                raise InputError(
+                    f'--subset: no cell has "{value}" as its {self.column}.',
+                    did_you_mean(value, names) or f"The values are: {some}",
+                )
+            chosen[:-1] |= matches
+        return chosen[codes]
+
+
+def is_file(text: str) -> bool:
+    try:
+        return "://" in text or Path(text).is_file()
+    except (OSError, ValueError):
+        return False
+
+
+def choose_cells(terms: Sequence[str], obs: pd.DataFrame) -> np.ndarray:
+    """A mask of the cells that meet every term."""
+    chosen = np.logical_and.reduce([Term.of(text).mask(obs) for text in terms])
+    if chosen.sum() < 2:
+        raise InputError(
+            f"--subset leaves {chosen.sum()} of the {len(obs):,} cells, and a map needs more.",
+            "A cell must meet every term. To allow several values, write COLUMN=A,B.",
+        )
+    return chosen
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    if column.dtype == np.float32:
+        return column.to_numpy()
+    return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def _listed(path: str, cells: pd.Index) -> np.ndarray:
+    """The file has one name a line, or the names in its first column."""
+    if not is_file(path):
+        raise InputError(
+            f"--subset: there is no file {path}.",
+            "Give a file of barcodes, or a condition such as COLUMN=A,B or 'COLUMN<5'.",
+        )
+    lines = [line for line in read_text(path).splitlines() if line.strip()]
+    rows = csv.reader(lines, delimiter="\t" if lines and "\t" in lines[0] else ",")
+    known = set(cells)
+    # An apostrophe is what keeps a spreadsheet from running a name as a formula.
+    spellings = (
+        (line, row[0], row[0].strip().removeprefix("'"))
+        for line, row in zip(lines, rows, strict=False)
+    )
+    names = [next((name for name in each if name in known), each[-1]) for each in spellings]
+    if names and names[0] not in known and names[0].lower() in _HEADERS:
+        del names[0]
+    unknown = [name for name in names if name not in known]
+    if len(unknown) == len(names):
+        raise InputError(
+            f"--subset: none of the {len(names):,} names in {path} is that of a cell.",
+            f"Give one a line, spelled as in the input: {', '.join(cells[:3])}, ...",
+        )
+    if unknown:
+        warn(f"{len(unknown):,} names in {path} are not among the cells, such as {unknown[0]}.")
+    return cells.isin(names)

@@ -1,0 +1,64 @@
+"""The subset stage: the cells that --subset chooses, before any filter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cellsne.preprocess.conditions import Term, choose_cells
+from cellsne.records import Record
+from cellsne.settings import Settings
+from cellsne.settings.inputs import as_tuple
+from cellsne.stages import ingest
+from cellsne.stages.contract import Context, Stage
+
+
+class Selection(Record):
+    keep: np.ndarray  # for each cell of the input
+
+
+@dataclass(frozen=True)
+class Subset:
+    cells: Selection
+
+
+def _terms(settings: Settings) -> list[Term]:
+    return [Term.of(text) for text in as_tuple(settings.subset)]
+
+
+def _columns(settings: Settings) -> list[str]:
+    return list(dict.fromkeys(term.column for term in _terms(settings) if term.column))
+
+
+def _compute(context: Context) -> Subset:
+    # On the driver, since workers need not see the files.
+    [block] = context.runner.stream("choose", lambda _: iter([_choose(context).block.load()]))
+    return Subset(Selection.of(block))
+
+
+def _choose(context: Context) -> Selection:
+    columns, settings = context.columns, context.settings
+    obs = columns.read("subset", _columns(settings)) if columns else context[ingest.STAGE].obs()
+    return Selection(keep=choose_cells(as_tuple(settings.subset), obs))
+
+
+def _sources(settings: Settings) -> dict[str, Any]:
+    terms = [
+        np.array([repr(term)]) if term.column else [np.array([term.negated]), term.value]
+        for term in _terms(settings)
+    ]
+    return {"subset": terms} if terms else {}
+
+
+STAGE = Stage(
+    name="subset",
+    version=1,
+    result=Subset,
+    compute=_compute,
+    reads=(ingest.STAGE,),
+    settings=("subset",),
+    sources=_sources,
+    columns=_columns,
+    applies=lambda settings: bool(settings.subset),
+    memory=ingest.STAGE.memory,
+)
