@@ -192,7 +192,9 @@ def test_the_fingerprint_follows_content_and_not_paths(pair, tmp_path):
     (tmp_path / "cells.csv").write_text("barcode,n\nx,1\n")
 
     def digest(folder):
-        return fingerprint([folder / "sheet.csv"], InputSettings(obs=str(folder / "cells.csv")))
+        return fingerprint(
+            [folder / "sheet.csv"], InputSettings(obs=str(folder / "cells.csv")), with_tables=True
+        )
 
     moved = shutil.copytree(tmp_path, tmp_path.with_name(f"{tmp_path.name}-moved"))
     seen = {digest(tmp_path), digest(moved)}

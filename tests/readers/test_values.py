@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 from cellsne import InputError
-from cellsne.readers import genes
+from cellsne.readers.mitochondria import mitochondrial
+from cellsne.readers.plausibility import cell_digests, doubts
 from cellsne.readers.sparse import check_offsets
 from tests.readers import writers
 from tests.readers.writers import annotated, barcodes, counts, read, remarks, whole
@@ -153,10 +154,28 @@ def test_mitochondrial_genes_are_found_in_four_species_by_index_or_column():
         pd.DataFrame({"Gene Symbol": found + others}, index=ids),
         pd.DataFrame({"feature_name": pd.Categorical(found + others)}, index=ids),
     ):
-        assert genes.mitochondrial(var).tolist() == expected
+        assert mitochondrial(var).tolist() == expected
 
 
 def test_ids_alone_find_the_mitochondrial_genes_that_symbols_do(shared_data):
     var = read(shared_data / "counts/pbmc3k.h5ad").var()
-    by_id = genes.mitochondrial(pd.DataFrame(index=var["gene_ids"]))
+    by_id = mitochondrial(pd.DataFrame(index=var["gene_ids"]))
     np.testing.assert_array_equal(by_id, var.index.str.startswith("MT-"))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pbmc3k.h5ad",
+        "kang_ifnb.h5ad",
+        "packer_worm_embryo.h5ad",
+        "mixology",
+        "cytometry_multicenter.h5ad",
+    ],
+)
+def test_the_last_net_lets_real_data_through(name, shared_data):
+    source = read(shared_data / "counts" / name)
+    blocks = [source.block(index) for index in range(source.n_blocks)]
+    totals = sum(np.bincount(block.indices, block.data, source.shape[1]) for block in blocks)
+    assert not doubts(source.var().index, totals, np.concatenate([*map(cell_digests, blocks)]))
+    assert "annotations" not in remarks(source)

@@ -12,7 +12,6 @@ import scipy.io
 import scipy.sparse as sp
 
 from cellsne.blocks import InMemory
-from cellsne.readers import frames
 from cellsne.readers.sparse import stack
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages.ingest import ingest
@@ -27,6 +26,17 @@ def counts(cells=30, genes=20, seed=0, density=0.3, largest=40):
     rng = np.random.default_rng(seed)
     values = rng.integers(1, largest, (cells, genes)) * (rng.random((cells, genes)) < density)
     return annotated(sp.csr_matrix(values.astype(np.float32)))
+
+
+def expression(cells=60, genes=80, seed=0):
+    """Counts as real ones are spread, under names like those of genes."""
+    rng = np.random.default_rng(seed)
+    means = rng.gamma(0.8, 3, genes) * rng.lognormal(0, 0.4, (cells, 1))
+    letters = np.random.default_rng(0).choice(list("BDFHJKLPRSVW"), (genes, 4))
+    names = [f"{''.join(stem)}{number}" for number, stem in enumerate(letters)]
+    return pd.DataFrame(
+        rng.poisson(means * rng.gamma(3, 1 / 3, means.shape)), barcodes(cells), names
+    )
 
 
 def annotated(matrix):
@@ -46,8 +56,7 @@ def whole(source):
 
 
 def remarks(source):
-    facts = frames.unpack_json(source.description.facts)
-    return "\n".join(facts["notes"] + facts["warnings"])
+    return "\n".join(source.notes())
 
 
 def _relaid(adata, layout):

@@ -14,9 +14,12 @@ import pandas as pd
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.request import Request
-from cellsne.errors import InputError
+from cellsne.engine.rereading import differences, read_today, stored_source
+from cellsne.errors import InputError, warn
 from cellsne.readers.fingerprint import fingerprint
+from cellsne.readers.source import Source
 from cellsne.settings import Settings
+from cellsne.stages import ingest
 from cellsne.stages.contract import for_readers
 from cellsne.store import manifest as layout
 from cellsne.store.keys import hash_json
@@ -48,18 +51,66 @@ def adopt_folders(request: Request, digest: str) -> dict[str, str]:
     manifests = [layout.find_manifest(storage), *layout.kept_maps(storage).values()]
     for manifest in manifests:
         adopted |= manifest.get("adopted", {})
+    today: dict[str, Source] = {}
     for manifest in manifests:
         if manifest.get("cellsne_format") == 1:
+            settings = Settings.stored(manifest["settings"])
             # A file that it was made from may be gone; the stages before that still count.
             with suppress(InputError):
-                _adopt(request, digest, manifest, adopted)
+                if request.settings.reading == "auto":
+                    settings = Settings.stored(vars(settings) | {"reading": "auto"})
+                    if not _reads_alike(request, digest, manifest, settings, adopted, today):
+                        continue
+                _adopt(request, digest, manifest["stages"], settings, adopted)
     return adopted
 
 
+def _reads_alike(
+    request: Request,
+    digest: str,
+    manifest: Mapping[str, Any],
+    settings: Settings,
+    adopted: Mapping[str, str],
+    today: dict[str, Source],
+) -> bool:
+    """`today` keeps each reading of the input, by its key. The first says why it starts again."""
+    key = Planner(request.storage, digest, settings).key(ingest.STAGE, {})
+    if adopted.get(key) == manifest["stages"]["ingest"]:
+        return True
+    is_same_input = digest == manifest["fingerprint"] or request.named_inputs == manifest["inputs"]
+    then = stored_source(request, manifest["stages"]["ingest"])
+    if then is None or not (is_same_input or settings.obs):
+        return False
+    now = today.get(key) or stored_source(request, adopted.get(key, key))
+    is_first = now is None
+    now = today[key] = now or read_today(request, settings)
+    changes = differences(then, now, had_tables=bool(settings.obs))
+    if changes and is_first and _was_of_these_files(request, manifest):
+        remarks = [note for note in now.notes() if note not in then.notes()]
+        warn(
+            f"The input reads differently than in cellsne {manifest['versions']['cellsne']}, "
+            f"so the run starts again: it has {', and '.join(changes)}. "
+            + "".join(f"{remark} " for remark in remarks[:3])
+            + "Any earlier map stays, and --reading literal goes on with the earlier stages."
+        )
+    return not changes
+
+
+def _was_of_these_files(request: Request, manifest: Mapping[str, Any]) -> bool:
+    settings = Settings.stored(manifest["settings"])
+    if settings.obs and request.settings.obs:
+        settings = Settings.stored(vars(settings) | {"obs": request.settings.obs})
+    inputs = for_readers(request.inputs)
+    return fingerprint(inputs, settings, with_tables=True) == manifest["fingerprint"]
+
+
 def _adopt(
-    request: Request, digest: str, manifest: Mapping[str, Any], adopted: dict[str, str]
+    request: Request,
+    digest: str,
+    theirs: Mapping[str, str],
+    settings: Settings,
+    adopted: dict[str, str],
 ) -> None:
-    settings, theirs = Settings.stored(manifest["settings"]), manifest["stages"]
     root = digest
     if settings.obs:
         # The tables may have moved along with the counts.

@@ -55,9 +55,11 @@ def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
         if new := _digests(copy, ours[name]):
             old = _digests(original, theirs[name]) if name in theirs else None
             if old and name == "ingest" and "metadata" in ours and manifest["cellsne_format"] == 1:
-                # Format 1 joined the tables in ingest, and had their notes among its facts.
+                # Format 1 joined the tables in ingest.
                 joined = _digests(copy, ours["metadata"]) or {}
                 new["input", 0] |= joined.get(("join", 0), {})
+            if old and name == "ingest":
+                # Their notes name the input's path, which may have moved.
                 del old["input", 0]["facts"]
             # Steps that were cleaned away, and arrays that a later release added, are not compared.
             same = (

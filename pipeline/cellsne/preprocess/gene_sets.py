@@ -10,6 +10,7 @@ import pandas as pd
 from cellsne.errors import InputError
 from cellsne.readers import genes
 from cellsne.readers.decoding import read_text
+from cellsne.readers.mitochondria import mitochondrial
 
 # The ribosome's proteins in vertebrates, flies, worms and yeast, but not the kinases RPS6K*.
 _RIBOSOMAL = re.compile(
@@ -21,7 +22,7 @@ def ribosomal(var: pd.DataFrame) -> np.ndarray:
     return np.array([_RIBOSOMAL.fullmatch(name) is not None for name in genes.gene_symbols(var)])
 
 
-FAMILIES = {"mito": genes.mitochondrial, "ribo": ribosomal}
+FAMILIES = {"mito": mitochondrial, "ribo": ribosomal}
 
 
 def read_names(path: str) -> list[str]:

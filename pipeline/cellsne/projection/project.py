@@ -126,7 +126,9 @@ def _input_settings(run: StoredRun, given: Mapping[str, Any]) -> InputSettings:
         raise InputError(
             "The run was made from counts, so new cells need counts.", "Drop --use-rep."
         )
-    inherited = {"use_rep": run.settings.use_rep, "feature_types": run.settings.feature_types}
+    inherited = {
+        name: getattr(run.settings, name) for name in ("use_rep", "feature_types", "reading")
+    }
     # A gene that only some samples have still helps to place their cells.
     return InputSettings(**{**inherited, "join": "union", **settings})
 

@@ -26,6 +26,8 @@ class Sample:
     dataset: Dataset
     columns: dict[str, object] | None = None
     metadata: File | None = None
+    # The folder or archive in which it was found, unless the user named the sample itself.
+    folder: str | None = None
 
 
 @dataclass

@@ -25,7 +25,7 @@ class Probe:
     start: bytes
     # The open root group of an uncompressed HDF5 file; else nothing is in it.
     root: Any = field(default_factory=dict)
-    # The first lines of a text file that are not blank.
+    # The first lines of a table that are not blank.
     lines: list[str] = field(default_factory=list)
 
     @property
@@ -46,11 +46,18 @@ class Format:
     suffixes: tuple[str, ...] = ()
     # Of two copies of one sample, the one with the lower cost is read.
     cost: int = 0
-    # Tables count as samples only in a folder with no other matrix.
+    # In a folder, only the formats of the lowest tier count as samples.
+    tier: int = 0
+    # A table may also be a sample sheet, metadata or notes. In a folder, `is_sample` tells.
     is_table: bool = False
+    is_sample: Callable[[File, Context], bool] = lambda file, context: True
+    # Files of one cell each are read together, as the `companions` of the first.
+    is_one_cell: bool = False
+    # Whether --reading literal looks for it in text and in folders.
+    is_literal: bool = True
     # Whether `read` gives the shape without a pass over the values.
     opens_quickly: bool = False
-    # Whether `read` heeds --layer and --use-rep.
+    # Whether `read` heeds --layer.
     has_layers: bool = False
     # From a file and those beside it, the ones that it needs, by role.
     companions: Callable[[File, list[File]], dict[str, File]] | None = None
@@ -67,3 +74,5 @@ class Found:
     # A sample sheet's further columns, and the metadata table that it names.
     columns: dict[str, object] | None = None
     metadata: File | None = None
+    # The name of the folder or archive that was searched for it.
+    folder: str | None = None

@@ -23,6 +23,12 @@ class Context:
     scratch: Path
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Notes on what release 0.2 did in silence. Stored apart, they leave its arrays as they were.
+    asides: list[str] = field(default_factory=list)
+
+    @property
+    def is_literal(self) -> bool:
+        return self.settings.reading == "literal"
 
     def note(self, message: str) -> None:
         if message not in self.notes:
@@ -52,6 +58,7 @@ class Dataset:
     # The other matrices that --layer can choose, each opened on demand.
     layers: Mapping[str, Callable[[], Matrix]] = field(default_factory=dict)
     representations: list[str] = field(default_factory=list)
+    is_cytometry: bool = False
 
     def __post_init__(self) -> None:
         if self.matrix.shape != (len(self.obs), len(self.var)):

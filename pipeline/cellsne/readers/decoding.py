@@ -11,6 +11,7 @@ from cellsne.readers import limits
 from cellsne.readers.files import File, reading
 
 _CHUNK_BYTES = 8 * 2**20
+_LONG_LINE_BYTES = 2**20
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -93,14 +94,37 @@ def _whole_lines(file: File, pieces: Iterator[bytes]) -> Iterator[bytes]:
             held.clear()
         held += piece[cut:]
         if len(held) > limits.MAX_LINE_BYTES:
-            raise InputError(
-                f"{file.name} has a line longer than the limit of "
-                f"{limits.MAX_LINE_BYTES // 2**20} MiB.",
-                "If it is a count table, save it as Matrix Market or .h5ad.",
-            )
+            raise _too_long(file)
     # Old Windows programs end a file with Ctrl-Z.
     if last := bytes(held).rstrip(b"\x1a"):
         yield last
+
+
+def require_lines(file: File, encoding: str | None) -> None:
+    """Refuse a long file that is all one line, without ever holding that line."""
+    length, is_ended = 0, False
+    with reading(file.name), file.stream() as content:
+        for piece in _transcoded(file, content, encoding):
+            ends = [at for mark in (b"\n", b"\r") if (at := piece.find(mark)) >= 0]
+            cut = 0 if is_ended else min(ends, default=len(piece))
+            length, is_ended = length + cut, is_ended or bool(ends)
+            if length > limits.MAX_LINE_BYTES:
+                raise _too_long(file)
+            if is_ended and (length < _LONG_LINE_BYTES or piece[cut:].strip()):
+                return
+    if length >= _LONG_LINE_BYTES:
+        raise InputError(
+            f"{file.name} is one line of {length / 2**20:,.0f} MiB, so it is not a table.",
+            "A table has a line for each gene or cell. Check how its line breaks were lost, or "
+            "save the counts as Matrix Market or .h5ad.",
+        )
+
+
+def _too_long(file: File) -> InputError:
+    return InputError(
+        f"{file.name} has a line longer than the limit of {limits.MAX_LINE_BYTES // 2**20} MiB.",
+        "If it is a count table, save it as Matrix Market or .h5ad.",
+    )
 
 
 def _as_utf8(file: File, chunk: bytes, warn: Warn | None) -> bytes:

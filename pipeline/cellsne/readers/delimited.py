@@ -4,14 +4,15 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass
 
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context
-from cellsne.readers.decoding import read_chunks, read_lines
-from cellsne.readers.files import File
+from cellsne.readers.decoding import read_chunks
+from cellsne.readers.files import File, reading
+from cellsne.readers.workbook import is_workbook, workbook_lines
 
 # In order of preference. A space stands for any run of blanks.
 _SEPARATORS = "\t;,|"
@@ -40,11 +41,24 @@ def split(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
-def first_lines(file: File, context: Context, count: int, size: int = 2**22) -> list[str]:
+def table_chunks(
+    file: File, context: Context, *, warn: bool = False, of_counts: bool = True
+) -> Generator[bytes]:
+    """Runs of whole lines of a text file or of a worksheet. `warn` is of a guessed encoding."""
+    with reading(file.name):
+        start = file.head(64)
+    if is_workbook(start):
+        return workbook_lines(file, context, context.settings.worksheet if of_counts else None)
+    return read_chunks(file, context.settings.encoding, context.warn if warn else None)
+
+
+def first_lines(
+    file: File, context: Context, count: int, size: int = 2**22, *, of_counts: bool = True
+) -> list[str]:
     """Up to `count` lines that are not blank; fewer, but at least a few, past `size` bytes."""
     lines: list[str] = []
-    with closing(read_lines(file, context.settings.encoding)) as every:
-        for line in every:
+    with closing(table_chunks(file, context, of_counts=of_counts)) as chunks:
+        for line in (line for c in chunks for line in c.decode().removesuffix("\n").split("\n")):
             size -= len(line)
             if not is_blank(line):
                 lines.append(line)
@@ -105,14 +119,18 @@ class Records:
     lines: list[int]
     separator: str
 
+    def where(self, name: str, column: int) -> Callable[[int], str]:
+        """Names the field of a row, for a message."""
+        return lambda row: f"{name}, line {self.lines[row]}: the column {self.header[column]!r}"
+
     def column(self, number: int) -> list[str]:
         return [row[number] for row in self.rows]
 
 
 def read_records(file: File, context: Context, is_header: Callable[[list[str]], bool]) -> Records:
     """A sample sheet or metadata. `is_header` knows the header by its names, if it can."""
-    separator = find_separator(first_lines(file, context, PROBE_LINES))
-    text = b"".join(read_chunks(file, context.settings.encoding, context.warn)).decode()
+    separator = find_separator(first_lines(file, context, PROBE_LINES, of_counts=False))
+    text = b"".join(table_chunks(file, context, warn=True, of_counts=False)).decode()
     numbered = [(line, row) for line, row in _numbered_rows(file, text, separator) if any(row)]
     if len(numbered) < 2:
         raise InputError(f"{file.name} has no rows below a header.", "Fill in the table.")

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 from cellsne.readers.contract import Format, NotCounts, Probe
 from cellsne.readers.dataset import Context, listed
-from cellsne.readers.decoding import is_text
+from cellsne.readers.decoding import is_text, require_lines
 from cellsne.readers.delimited import PROBE_LINES, first_lines
 from cellsne.readers.files import File, reading
 from cellsne.readers.formats import FORMATS
 from cellsne.readers.formats.unread import refuse_unread
 from cellsne.readers.hdf5 import open_hdf5
+from cellsne.readers.workbook import is_workbook
 
 
 def detect(file: File, context: Context) -> Format:
@@ -22,10 +23,14 @@ def detect(file: File, context: Context) -> Format:
         if is_open:
             probe = replace(probe, root=stack.enter_context(open_hdf5(file)))
         refuse_unread(probe)
-        if is_text(probe.start):
+        is_plain = is_text(probe.start)
+        if is_plain:
+            require_lines(file, context.settings.encoding)
+        if is_plain or is_workbook(probe.start):
             probe = replace(probe, lines=first_lines(file, context, PROBE_LINES))
         for format in FORMATS:
-            if format.recognizes(probe):
+            is_sought = format.is_literal or not (context.is_literal and is_plain)
+            if is_sought and format.recognizes(probe):
                 return format
         if is_open:
             raise NotCounts(

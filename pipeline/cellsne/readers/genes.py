@@ -1,4 +1,4 @@
-"""What the names of genes say: which are IDs, which are symbols, and which are mitochondrial."""
+"""What the names of genes say: which are IDs, which are symbols, and which are the same."""
 
 import re
 
@@ -12,24 +12,6 @@ _SYMBOL_COLUMNS = ("genesymbols", "genesymbol", "symbol", "symbols", "genename",
                    "gene", "genes", "name")  # fmt: skip
 STABLE_ID = re.compile(r"(ENS[A-Z]*[GT]\d{6,}|FBgn\d{7}|WBGene\d{8}|AT[1-5CM]G\d{5})(\.\d+)?")
 
-# MT-CO1 in humans, mt-Co1 in mice and mt:CoI in flies, perhaps after a genome as in GRCh38_MT-CO1.
-# R turns the dash into a dot. The worm's genes have no common prefix.
-_MITOCHONDRIAL = re.compile(
-    r"(\w+_)?(mt[-:].+|mt[._](nd|co|atp|cyb|cytb|rnr|t[a-z]\d?$).*)"
-    r"|nduo-[1-6]|ndfl-4|ctc-[1-3]|ctb-1|atp-6|MTCE\.\d+",
-    re.IGNORECASE,
-)
-# Ensembl's IDs for the 13 proteins and 2 ribosomal RNAs, for inputs that have no symbols.
-_MITOCHONDRIAL_IDS = frozenset(
-    f"{prefix}{number:0>11}"
-    for prefix, numbers in {
-        "ENSG": "198888 198763 198804 198712 228253 198899 198938 198840 212907 198886 198786 "
-        "198695 198727 211459 210082",
-        "ENSMUSG": "64341 64345 64351 64354 64356 64357 64358 64360 65947 64363 64367 64368 "
-        "64370 64337 64339",
-    }.items()
-    for number in numbers.split()
-)
 _MONTH = "(mar|mär|mrz|sep|sept|oct|okt|dec|dez|nov|feb|apr)"
 _DATE = re.compile(
     rf"\d{{1,2}}[-./ ]{{1,2}}{_MONTH}([-./ ]\d{{2,4}})?|(mar|sep|dec)-\d\d"
@@ -53,7 +35,7 @@ def find_column(frame: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None
     return None
 
 
-def _are_ids(names: pd.Index) -> bool:
+def are_ids(names: pd.Index) -> bool:
     some = names[:: max(1, len(names) // 500)]
     return sum(bool(STABLE_ID.search(name)) for name in some) > 0.9 * len(some)
 
@@ -63,7 +45,7 @@ def gene_ids(var: pd.DataFrame) -> list[str] | None:
     column = find_column(var, _ID_COLUMNS)
     if column is not None and column.nunique() > 0.9 * len(var):
         names = column.tolist()
-    elif _are_ids(var.index):
+    elif are_ids(var.index):
         names = var.index.tolist()
     else:
         return None
@@ -76,15 +58,6 @@ def gene_symbols(var: pd.DataFrame) -> list[str]:
     if column is None:
         return var.index.tolist()
     return [symbol or name for symbol, name in zip(column, var.index, strict=True)]
-
-
-def mitochondrial(var: pd.DataFrame) -> np.ndarray:
-    found = np.zeros(len(var), bool)
-    for names in (var.index.tolist(), gene_symbols(var)):
-        found |= np.array([_MITOCHONDRIAL.fullmatch(name) is not None for name in names], bool)
-    if not found.any() and (ids := gene_ids(var)) is not None:
-        return np.array([id in _MITOCHONDRIAL_IDS for id in ids], bool)
-    return found
 
 
 def turned_into_dates(var: pd.DataFrame) -> list[str]:

@@ -1,6 +1,7 @@
 """Joins tables of cell metadata to the cells, by barcode."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,8 @@ def join_metadata(
     cells = _Cells(obs.index, origin)
     columns: dict[str, np.ndarray] = {}
     separators: dict[str, str] = {}
+    # For a message: which file describes each cell, and on which line.
+    origins: dict[str, list[tuple[File, Records, np.ndarray]]] = {}
     described = np.zeros(len(obs), bool)
     for file, sample in tables:
         table = read_records(file, context, lambda row: position(row, _BARCODE_COLUMNS) is not None)
@@ -86,6 +89,7 @@ def join_metadata(
             if name and number != key and not (is_own_sample and _names_samples(table, cells)):
                 column = columns.setdefault(name, np.full(len(obs), "", object))
                 separators[name] = table.separator
+                origins.setdefault(name, []).append((file, table, matches))
                 column[matches[rows]] = np.array(table.column(number), object)[rows]
     if not described.all():
         context.warn(
@@ -96,11 +100,22 @@ def join_metadata(
     for name, column in columns.items():
         is_label = position([name], SAMPLE_COLUMNS) is not None
         fields = column.tolist()
+        where = partial(_where, name, origins[name], obs.index)
         values = (
-            [field or None for field in fields] if is_label else typed(fields, separators[name])
+            [field or None for field in fields]
+            if is_label
+            else typed(fields, separators[name], context, where)
         )
         added[name] = settle(np.array(values, object))
     return add_columns(obs, added, context)
+
+
+def _where(
+    column: str, origins: list[tuple[File, Records, np.ndarray]], names: pd.Index, cell: int
+) -> str:
+    file, table, matches = next(origin for origin in reversed(origins) if cell in origin[2])
+    line = table.lines[int(np.argmax(matches == cell))]
+    return f"{file.name}, line {line}: the column {column!r} of the cell {names[cell]!r}"
 
 
 def _names_samples(table: Records, cells: _Cells) -> bool:

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,20 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
+from cellsne.readers.annotations import separate
 from cellsne.readers.combine import Combined, Sample, combine
 from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, Dataset, listed, no_such
 from cellsne.readers.detect import detect
 from cellsne.readers.files import File, reading
-from cellsne.readers.folders import find_in_folder, sample_name
+from cellsne.readers.folders import as_cells, find_in_folder, sample_name
 from cellsne.readers.formats.mtx_names import is_companion
 from cellsne.readers.genes import make_unique
 from cellsne.readers.held import chosen_parts, is_anndata, read_held
 from cellsne.readers.metadata import given_tables, join_metadata
 from cellsne.readers.selection import Selection
 from cellsne.readers.sheet import read_sheet
+from cellsne.readers.versions import one_version_each
 from cellsne.settings.inputs import InputSettings, as_tuple
 
 # Paths and URLs, or one AnnData object.
@@ -61,7 +64,22 @@ def find_samples(inputs: Inputs, context: Context) -> list[Found]:
     if not locations.is_unique:
         twice = found[int(locations.duplicated().argmax())].file.name
         raise InputError(f"{twice} is given more than once.", "Give each sample once.")
-    return found
+    cells = [f for f in found if f.format.is_one_cell and not f.companions and f.columns is None]
+    if not cells:
+        return found
+    paths = [cell.file.location for cell in cells]
+    parts = [path.split("/") for path in paths]
+    # Below the folder that they share.
+    shared = sum(
+        1
+        for _ in takewhile(
+            lambda level: len(set(level)) == 1, zip(*(p[:-1] for p in parts), strict=False)
+        )
+    )
+    ends = ["/".join(path[shared:]) for path in parts]
+    together = as_cells(cells[0].name, cells, ends)
+    taken = set(paths)
+    return [together, *(sample for sample in found if sample.file.location not in taken)]
 
 
 def _find(file: File, context: Context, *, in_sheet: bool = False) -> list[Found]:
@@ -77,6 +95,7 @@ def _find(file: File, context: Context, *, in_sheet: bool = False) -> list[Found
                 name=row.name,
                 columns=row.columns,
                 metadata=row.metadata,
+                folder=None,
             )
             for row in rows
         ]
@@ -114,31 +133,36 @@ def _unpacked(found: Found, context: Context, depth: int = 1) -> list[Found]:
     inner = [sample for member in members for sample in _unpacked(member, context, depth + 1)]
     if len(inner) == 1 or found.columns is not None:
         only = _only(found.name, found.file, inner)
-        return [replace(found, format=only.format, file=only.file, companions=only.companions)]
+        return [
+            replace(
+                found, format=only.format, file=only.file, companions=only.companions, folder=None
+            )
+        ]
     return inner
 
 
 def _read(found: Found, context: Context) -> Dataset:
     file, settings = found.file, context.settings
-    if not found.format.has_layers:
-        if settings.layer not in (None, "X"):
-            raise no_such(file.name, "layer", str(settings.layer), "--layer", [])
-        if settings.use_rep not in (None, "X"):
-            raise no_such(file.name, "representation", str(settings.use_rep), "--use-rep", ["X"])
+    if not found.format.has_layers and settings.layer not in (None, "X"):
+        raise no_such(file.name, "layer", str(settings.layer), "--layer", [])
     assert found.format.read is not None
     with reading(file.name):
-        return found.format.read(found, context)
+        dataset = found.format.read(found, context)
+    if settings.use_rep not in (None, "X", *dataset.representations):
+        raise no_such(file.name, "representation", str(settings.use_rep), "--use-rep", ["X"])
+    return separate(dataset, context, guess=found.format.is_table and not found.format.is_one_cell)
 
 
 def open_samples(inputs: Inputs, context: Context) -> list[Sample]:
     if is_anndata(inputs):
-        return [Sample("sample", read_held(inputs, context))]
+        return [Sample("sample", separate(read_held(inputs, context), context, guess=False))]
     found = [each for given in find_samples(inputs, context) for each in _unpacked(given, context)]
     names = make_unique(pd.Index([sample.name for sample in found], dtype=object))
-    return [
-        Sample(name, _read(sample, context), sample.columns, sample.metadata)
+    samples = [
+        Sample(name, _read(sample, context), sample.columns, sample.metadata, sample.folder)
         for name, sample in zip(names, found, strict=True)
     ]
+    return one_version_each(samples, context)
 
 
 def preflight(inputs: Inputs, settings: InputSettings) -> tuple[int, int] | None:
@@ -148,7 +172,7 @@ def preflight(inputs: Inputs, settings: InputSettings) -> tuple[int, int] | None
     with scratch_context(settings) as context:
         samples = find_samples(inputs, context)
         for file in map(File.at, as_tuple(settings.obs)):
-            detect(file, context)
+            detect(file, replace(context, settings=replace(settings, worksheet=None)))
         parts = [
             Selection.of(_read(sample, context), context)
             for sample in samples

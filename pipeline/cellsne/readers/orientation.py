@@ -16,13 +16,14 @@ _FAMILIAR = re.compile(
 _SYMBOL = re.compile(r"([A-Za-z]{2,8})[-\w.:]{0,10}")
 _CORNERS = {
     **dict.fromkeys(["cell", "cells", "cellid", "cellname", "barcode", "barcodes"], -1),
+    **dict.fromkeys(["cellindex", "fov"], -1),
     **dict.fromkeys(["gene", "genes", "geneid", "genename", "genesymbol", "symbol"], 1),
     **dict.fromkeys(["feature", "features", "featureid", "ensemblid", "ensemblgeneid"], 1),
 }
 _DECISIVE = 0.5
 
 
-def _gene_likeness(names: list[str]) -> float:
+def gene_likeness(names: list[str]) -> float:
     """From -1 for names of cells to 1 for names of genes; 0 where they could be either."""
     names = names[:: max(1, len(names) // 2000)]
     if not names:
@@ -40,6 +41,11 @@ def _gene_likeness(names: list[str]) -> float:
 
 def rows_are_genes(corner: str, rows: list[str], columns: list[str]) -> bool | None:
     """None if the names do not settle it."""
-    evidence = _gene_likeness(rows) - _gene_likeness(columns)
+    evidence = gene_likeness(rows) - gene_likeness(columns)
     evidence += _DECISIVE * _CORNERS.get(simplified(corner), 0)
     return None if abs(evidence) < _DECISIVE else evidence > 0
+
+
+def is_a_name(field: str) -> bool:
+    """Whether a table's first field is surely a gene or a barcode, and so no heading."""
+    return bool(STABLE_ID.search(field) or _FAMILIAR.search(field) or re.search("[ACGT]{8}", field))

@@ -1,7 +1,7 @@
 """From a sample as its file has it to the features and values that a run uses."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,9 +14,11 @@ from cellsne.readers.files import reading
 from cellsne.readers.source import Values
 from cellsne.readers.sparse import Csr, move_columns
 from cellsne.readers.values import Kind, classify, sample_cells
+from cellsne.readers.vocabulary import CONTROLS, control_type
 from cellsne.settings.inputs import as_tuple
 
 _GENES = "Gene Expression"
+_TYPES = [genes.simplified(name) for name in (_GENES, *CONTROLS)]
 
 
 @dataclass
@@ -53,15 +55,40 @@ class Selection:
         )
 
 
-def feature_types(var: pd.DataFrame) -> pd.Series | None:
-    column = genes.find_column(var, ("featuretypes", "featuretype"))
+def feature_types(var: pd.DataFrame, context: Context) -> pd.Series | None:
+    """As the input declares them, except that controls are known by their names."""
+    declared = genes.find_column(var, ("featuretypes", "featuretype"))
     # CELLxGENE has a column of this name for biotypes, all of which are genes.
-    return None if column is None or "protein_coding" in set(column) else column
+    if declared is not None and "protein_coding" in set(declared):
+        declared = None
+    if context.is_literal:
+        return declared
+    pairs = zip(var.index, genes.gene_symbols(var), strict=True)
+    controls = [
+        control_type(name) or (None if symbol == name else control_type(symbol))
+        for name, symbol in pairs
+    ]
+    if not any(controls):
+        return declared
+    # Parse has the genome where Cell Ranger has the type.
+    has_types = declared is not None and declared.map(genes.simplified).isin(_TYPES).any()
+    types = declared.tolist() if declared is not None and has_types else [_GENES] * len(var)
+    return pd.Series(
+        [
+            control if control and genes.simplified(type) == _TYPES[0] else type
+            for type, control in zip(types, controls, strict=True)
+        ],
+        var.index,
+        object,
+    )
 
 
 def _kept_types(dataset: Dataset, context: Context) -> np.ndarray:
     wanted = as_tuple(context.settings.feature_types)
-    types = feature_types(dataset.var)
+    # Cytometry has antibodies and no genes, and a representation is used whole.
+    is_whole = dataset.is_cytometry or context.settings.use_rep is not None
+    literal = replace(context, settings=replace(context.settings, reading="literal"))
+    types = feature_types(dataset.var, literal if is_whole else context)
     everything = np.ones(len(dataset.var), bool)
     if wanted == ("all",) or (types is None and wanted in ((), (_GENES,))):
         return everything
@@ -73,7 +100,17 @@ def _kept_types(dataset: Dataset, context: Context) -> np.ndarray:
     chosen = {spelling.get(genes.simplified(name)) for name in wanted or [_GENES]}
     if types is None or chosen == {None}:
         return everything
-    if dropped := [f"{count:,} {name}" for name, count in offered.items() if name not in chosen]:
+    declared = feature_types(dataset.var, literal)
+    by_name = types[
+        np.ones(len(types), bool) if declared is None else types.to_numpy() != declared.to_numpy()
+    ]
+    dropped = [
+        f"{count:,} {name}"
+        + "".join(f" such as {first}" for first in by_name.index[by_name == name][:1])
+        for name, count in offered.items()
+        if name not in chosen
+    ]
+    if dropped:
         context.note(
             f"{dataset.name}: dropped features of other types ({listed(dropped)}). "
             "--feature-types chooses which to keep."
@@ -129,6 +166,11 @@ def _better_layer(dataset: Dataset, *, or_logged: bool) -> str | None:
 def not_counts(dataset: Dataset, kind: Values) -> InputError:
     """What to tell the user of logged or scaled values."""
     subject = f"{dataset.name}: {dataset.element}"
+    if dataset.is_cytometry:
+        return InputError(
+            f"{subject} holds intensities, not counts.",
+            "Add --transform arcsinh, or --transform none if they are transformed already.",
+        )
     if kind == "scaled":
         return InputError(
             f"{subject} holds negative values, so it is not raw counts.",

@@ -51,7 +51,7 @@ def read_sheet(file: File, context: Context) -> list[SheetRow] | None:
         )
     metadata_at = position(table.header, (_METADATA_COLUMN,))
     further = {
-        name: typed(table.column(number), table.separator)
+        name: typed(table.column(number), table.separator, context, table.where(file.name, number))
         for number, name in enumerate(table.header)
         if name and number not in (name_at, path_at, metadata_at)
     }

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from cellsne.errors import InputError, warn
-from cellsne.readers import frames, genes
+from cellsne.readers import frames
 from cellsne.readers.containers import StoredMatrix
 from cellsne.readers.dataset import clean_rows
+from cellsne.readers.mitochondria import mitochondrial
 from cellsne.readers.sparse import Csr, SparseRows, move_columns, narrow
-from cellsne.records import Record
+from cellsne.records import OPTIONAL, Record
 
 Values = Literal["counts", "fractional", "logged", "scaled", "representation"]
 # The kinds of values that may be negative.
@@ -41,6 +43,7 @@ class Description(Record):
     facts: np.ndarray  # JSON
     # For each column of the input, its place among the genes, or -1.
     destination: np.ndarray
+    asides: np.ndarray = OPTIONAL  # JSON
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Source:
     description: Description
     copies: Sequence[SparseRows] = ()
     original: StoredMatrix | None = None
+    # Whether it was read with --reading literal, as every run was before that setting.
+    is_literal: bool = True
 
     @property
     def n_blocks(self) -> int:
@@ -87,15 +92,26 @@ class Source:
         return frames.unpack(self.description.block, "var")
 
     def mitochondrial(self) -> np.ndarray:
-        return genes.mitochondrial(self.var())
+        return mitochondrial(self.var(), literal=self.is_literal)
 
     def not_counts(self) -> InputError:
         """What is the matter with logged or scaled values, and where the counts may be."""
         return InputError(*frames.unpack_json(self.description.facts)["not_counts"])
 
+    def notes(self) -> list[str]:
+        """What was chosen, dropped or moved, and what looked odd, when the input was read."""
+        facts = self._remarks()
+        return [*facts["notes"], *facts["warnings"]]
+
     def announce(self) -> None:
         """Tell the user what was chosen and what looked odd when the input was read."""
-        announce(frames.unpack_json(self.description.facts))
+        announce(self._remarks())
+
+    def _remarks(self) -> dict[str, Any]:
+        facts = frames.unpack_json(self.description.facts)
+        with suppress(KeyError):
+            facts["notes"] += frames.unpack_json(self.description.asides)
+        return facts
 
 
 def announce(facts: Mapping[str, Any]) -> None:

@@ -8,7 +8,9 @@ from cellsne.errors import InputError
 from cellsne.readers import genes
 from cellsne.readers.combine import Sample
 from cellsne.readers.dataset import Context
+from cellsne.readers.mitochondria import mitochondrial
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
+from cellsne.readers.plausibility import cell_digests, doubts
 from cellsne.readers.selection import Selection, feature_types, layer_kinds
 from cellsne.readers.source import spans
 from cellsne.settings.inputs import InputSettings
@@ -18,21 +20,42 @@ def summarize(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
     """The figures cover every feature type, before any filter. `run` holds what a run would use."""
     with scratch_context(settings) as context:
         samples = open_samples(inputs, context)
-        each = [_summarize_sample(sample, context) for sample in samples]
+        digests: list[np.ndarray] = []
+        each = [_summarize_sample(sample, context, digests) for sample in samples]
+        for doubt in doubts([], None, np.concatenate(digests)):
+            context.warn(doubt)
         totals = each[0] if len(each) == 1 else _totals(samples, each)
         plan = _plan(samples, context)
-    return {**totals, "run": plan, "notes": context.notes, "warnings": context.warnings}
+        genes_of = [
+            mitochondrial(sample.dataset.var, literal=context.is_literal) for sample in samples
+        ]
+        totals["mitochondrial"] = plan.get("mitochondrial", int(max(map(sum, genes_of))))
+    return {
+        **totals,
+        "run": plan,
+        "notes": context.notes + context.asides,
+        "warnings": context.warnings,
+    }
 
 
-def _summarize_sample(sample: Sample, context: Context) -> dict[str, Any]:
+def _summarize_sample(
+    sample: Sample, context: Context, digests: list[np.ndarray]
+) -> dict[str, Any]:
+    """The digests of its cells are added to `digests`."""
     dataset = sample.dataset
     cells, features = dataset.matrix.shape
-    nonzeros, total = 0, 0.0
+    nonzeros, total, sums = 0, 0.0, np.zeros(features)
     for start, stop in spans(cells):
-        values = dataset.rows(start, stop, signed=True).data
-        nonzeros += len(values)
-        total += float(values.sum(dtype=np.float64))
-    types = feature_types(dataset.var)
+        rows = dataset.rows(start, stop, signed=True)
+        nonzeros += len(rows.data)
+        total += float(rows.data.sum(dtype=np.float64))
+        sums += np.bincount(rows.indices, rows.data, features)
+        digests.append(cell_digests(rows))
+    types, selection = feature_types(dataset.var, context), Selection.of(dataset, context)
+    kind, kept = selection.kind(), selection.destination >= 0
+    if kind != "scaled" and not dataset.is_cytometry:
+        for doubt in doubts(dataset.var.index[kept], sums[kept], np.zeros(0)):
+            context.warn(f"{dataset.name}: {doubt}")
     return {
         "input": dataset.name,
         "sample": sample.name,
@@ -42,7 +65,7 @@ def _summarize_sample(sample: Sample, context: Context) -> dict[str, Any]:
         "features": features,
         "nonzeros": nonzeros,
         "sum": int(total) if total.is_integer() else total,
-        "values": Selection.of(dataset, context).kind(),
+        "values": kind,
         "feature_types": {} if types is None else types.value_counts(sort=False).to_dict(),
         "layers": layer_kinds(dataset),
         "representations": dataset.representations,
@@ -72,6 +95,6 @@ def _plan(samples: list[Sample], context: Context) -> dict[str, Any]:
         "cells": combined.shape[0],
         "features": combined.shape[1],
         "values": combined.values,
-        "mitochondrial": int(genes.mitochondrial(combined.var).sum()),
+        "mitochondrial": int(mitochondrial(combined.var, literal=context.is_literal).sum()),
         "obs": [str(name) for name in combined.obs.columns],
     }

@@ -24,6 +24,21 @@ class InputSettings:
     cells_in: Literal["auto", "rows", "columns"] = setting(
         "auto", "where a text table or Matrix Market file has its cells"
     )
+    annotations: str | tuple[str, ...] | None = setting(
+        None,
+        "the rows or columns of numbers that annotate cells or genes, or none (default: guessed)",
+    )
+    modality: str | None = setting(None, "the modality to read of a MuData file (default: its RNA)")
+    worksheet: str | None = setting(
+        None,
+        "the worksheet of a workbook that holds the counts (default: the largest)",
+    )
+    reading: Literal["auto", "literal"] = setting(
+        "auto",
+        "literal takes every row of numbers for a gene, keeps controls and repeated cells, and "
+        "finds mitochondrial genes by prefix alone, as release 0.2 did",
+        before="literal",
+    )
     join: Literal["intersection", "union"] = setting(
         "intersection",
         "genes kept of several samples; in a union, a gene that a sample lacks counts as zero",

@@ -10,8 +10,9 @@ from cellsne.cluster.budget import MemoryEstimate
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.sums import GeneSums, add_up, cell_sums, reciprocal, shares_of
+from cellsne.readers.plausibility import cell_digests, doubts
 from cellsne.readers.source import Source
-from cellsne.records import Record, join
+from cellsne.records import OPTIONAL, Record, join
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest, subset
@@ -36,6 +37,7 @@ class CellScreen(Record):
     fates: np.ndarray  # how many cells are kept, and then lost to each limit
     kept_sums: np.ndarray  # a table of `GeneSums`, weighted by 1 / depth for counts
     genes: np.ndarray  # (3, genes): kept cells, all cells, and counts
+    digests: np.ndarray = OPTIONAL  # of the cells that have many genes; release 0.2 kept none
 
 
 class GeneScreen(Record):
@@ -70,6 +72,8 @@ class Filtered:
     selection: subset.Selection | None = None
     outside_subset: int = 0
     doublets: int = 0
+    # Signs that the input was misread.
+    doubts: tuple[str, ...] = ()
 
     @property
     def shares(self) -> list[range]:
@@ -167,10 +171,24 @@ def screen(context: Context, selection: subset.Selection | None) -> Filtered:
         dropped=dict(zip(limits, lost, strict=True)),
         parts=parts,
         gene_table=table,
+        doubts=_doubts(source, parts, table, transform),
         **given,
     )
+    for doubt in filtered.doubts:
+        warn(doubt)
     _require_survivors(filtered)
     return filtered
+
+
+def _doubts(
+    source: Source, parts: Sequence[CellScreen], table: GeneScreen, transform: str
+) -> tuple[str, ...]:
+    try:
+        digests = join(parts).digests
+    except KeyError:
+        digests = np.zeros(0)
+    totals = table.total_counts if transform == "log1p" else None
+    return tuple(doubts(source.var().index, totals, digests))
 
 
 def _choose_transform(source: Source, settings: Settings) -> str:
@@ -211,9 +229,11 @@ def _screen_cells(
     selection: subset.Selection | None,
 ) -> CellScreen:
     sums = GeneSums.zeros(2, source.shape[1])
-    all_measures, all_fates = [], []
+    all_measures, all_fates, digests = [], [], []
     for index in shares[task]:
-        block = Transform(transform).unlogged(source.block(index))
+        stored = source.block(index)
+        digests.append(cell_digests(stored))
+        block = Transform(transform).unlogged(stored)
         depths, mitochondrial_counts = cell_sums(block, mitochondrial)
         measures = np.c_[np.diff(block.indptr), depths, mitochondrial_counts]
         fates = _fates(_columns(measures), limits)
@@ -230,6 +250,7 @@ def _screen_cells(
         fates=np.bincount(fates, minlength=len(limits) + 1)[: len(limits) + 1],
         kept_sums=sums.table[0],
         genes=np.array([sums.cells[0], both.cells, both.totals]),
+        digests=np.concatenate(digests),
     )
 
 

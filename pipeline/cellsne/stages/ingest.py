@@ -1,8 +1,9 @@
 """Ingest: describe the input, and copy it into blocks of cells unless it is quick to read as is."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
@@ -25,7 +26,7 @@ from cellsne.readers.opening import (
 )
 from cellsne.readers.source import Description, Source, compact, spans
 from cellsne.readers.sparse import SparseRows
-from cellsne.records import Arrays, Records
+from cellsne.records import OPTIONAL, Arrays, Block, MemoryBlock, Records
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
 from cellsne.stages.contract import Size, for_readers
@@ -43,14 +44,12 @@ def ingest(
 ) -> Source:
     """The first block describes the input. Any others are its cells, converted on the driver."""
     blocks = runner.stream("input", partial(_convert, inputs, settings, scratch, threads))
-    description = Description.of(blocks[0])
-    facts = frames.unpack_json(description.facts)
-    cells, width = facts["shape"]
-    source = Source((cells, width), facts["values"], description)
-    if (place := facts["in_place"]) is None:
+    source = _source(blocks[0], settings)
+    if (place := frames.unpack_json(source.description.facts)["in_place"]) is None:
         return replace(source, copies=Records(SparseRows, blocks))
     # The input may have moved since it was described.
-    [sample] = find_samples(inputs, Context(settings, Path()))
+    sample = find_samples(inputs, Context(settings, Path()))[place.get("version", 0)]
+    cells = source.shape[0]
     matrix = StoredMatrix(
         sample.file, place["container"], place["key"], place["layout"], (cells, place["width"])
     )
@@ -58,6 +57,20 @@ def ingest(
         return replace(source, original=matrix)
     copies = runner.map("cells", _copy_block, source.n_blocks, replace(source, original=matrix))
     return replace(source, copies=copies)
+
+
+def describe(inputs: Inputs, settings: InputSettings, scratch: Path | None = None) -> Source:
+    """What `ingest` would give, without its cells."""
+    with closing(_convert(inputs, settings, scratch, 1, frozenset())) as blocks:
+        return _source(MemoryBlock(next(blocks) or {}), settings)
+
+
+def _source(block: Block, settings: InputSettings) -> Source:
+    description = Description.of(block)
+    facts = frames.unpack_json(description.facts)
+    cells, width = facts["shape"]
+    is_literal = settings.reading == "literal"
+    return Source((cells, width), facts["values"], description, is_literal=is_literal)
 
 
 def _copy_block(index: int, source: Source) -> SparseRows:
@@ -70,10 +83,10 @@ def _convert(
     scratch: Path | None,
     threads: int,
     done: frozenset[int],
-) -> Iterator[Arrays | None]:
+) -> Generator[Arrays | None]:
     with scratch_context(settings, scratch) as context:
         combined = assemble(open_samples(inputs, context), context)
-        in_place = _in_place(combined, context)
+        in_place = _in_place(combined, inputs, context)
         yield None if 0 in done else _describe(combined, in_place, context)
         if in_place is not None:
             return
@@ -92,7 +105,7 @@ def _convert(
                 yield future.result()
 
 
-def _in_place(combined: Combined, context: Context) -> dict[str, object] | None:
+def _in_place(combined: Combined, inputs: Inputs, context: Context) -> dict[str, object] | None:
     """Where any worker can slice the cells from the input itself, if it can."""
     matrix = combined.parts[0].dataset.matrix
     if len(combined.parts) > 1 or not isinstance(matrix, StoredMatrix):
@@ -100,7 +113,9 @@ def _in_place(combined: Combined, context: Context) -> dict[str, object] | None:
     if Path(matrix.file.location).is_relative_to(context.scratch):
         return None
     place = {"container": matrix.container, "key": matrix.key, "layout": matrix.layout}
-    return {**place, "width": matrix.shape[1]}
+    # Of several versions of the same cells, it may not be the first.
+    version = [found.file for found in find_samples(inputs, context)].index(matrix.file)
+    return {**place, "width": matrix.shape[1]} | ({"version": version} if version else {})
 
 
 def _describe(combined: Combined, in_place: dict[str, object] | None, context: Context) -> Arrays:
@@ -114,7 +129,9 @@ def _describe(combined: Combined, in_place: dict[str, object] | None, context: C
         "warnings": context.warnings,
     }
     description = Description(
-        facts=frames.pack_json(facts), destination=combined.parts[0].destination
+        facts=frames.pack_json(facts),
+        destination=combined.parts[0].destination,
+        asides=frames.pack_json(context.asides) if context.asides else OPTIONAL,
     )
     tables = {**frames.pack(combined.obs, "obs"), **frames.pack(combined.var, "var")}
     return description.with_arrays(tables).block.load()

@@ -1,9 +1,11 @@
-"""AnnData on disk: .h5ad files and Zarr stores."""
+"""AnnData and MuData on disk: .h5ad and .h5mu files, and Zarr stores."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
@@ -18,21 +20,26 @@ from cellsne.readers.containers import (
     vector,
 )
 from cellsne.readers.contract import Format, Found
-from cellsne.readers.dataset import Context, Dataset, named
+from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
 from cellsne.readers.elements import frame_length, read_frame, text
 from cellsne.readers.files import File
+from cellsne.readers.genes import simplified
 from cellsne.readers.held import HeldMatrix, choose_element, layer_name, missing_x
 from cellsne.readers.sparse import Matrix
 from cellsne.readers.spill import Deferred, Spill, spill_columns
 
+_RNA = ("rna", "gex", "mrna", "scrna", "rnaseq", "geneexpression", "transcriptome")
+
 
 def _read(container: Container, found: Found, context: Context) -> Dataset:
     file = found.file
-    with open_container(file, container) as root:
+    with open_container(file, container) as top:
+        prefix = _modality(file, top, context) if _is_mudata(top) else ""
+        root = top[prefix.rstrip("/")] if prefix else top
         if "obs" not in root or "var" not in root:
             raise InputError(
                 f"{file.name} is not an AnnData store: it has no obs and var.",
-                "Give the folder that anndata's write_zarr made. Of MuData, give mod/rna.",
+                "Give the folder that anndata's write_zarr made.",
             )
         # Before 0.7, the parts of .raw lie at the top, as raw.X and raw.var.
         raw = "raw." if "raw.X" in root else "raw/"
@@ -43,7 +50,7 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
         if path == "X" and "X" not in root:
             raise missing_x(file.name, layers, obsm)
         keys = {other: f"{raw}X" if other == "raw/X" else other for other in ["X", *layers]}
-        open_matrix = partial(_open_matrix, file, container, context)
+        open_matrix = partial(_open_matrix, file, container, context, prefix)
         uns = root.get("uns")
         if path.startswith("obsm/"):
             matrix = _table_in_obsm(file, root, path, context) or open_matrix(path)
@@ -54,11 +61,12 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
             _check_length(file, "var", features, matrix.shape[1])
             var = read_frame(file.name, features, uns, context)
         _check_length(file, "obs", root["obs"], matrix.shape[0])
+        obs = read_frame(file.name, root["obs"], uns, context)
         return Dataset(
             file.name,
-            "AnnData (HDF5)" if container == "hdf5" else "AnnData (Zarr)",
+            f"{'MuData' if prefix else 'AnnData'} ({'HDF5' if container == 'hdf5' else 'Zarr'})",
             matrix,
-            read_frame(file.name, root["obs"], uns, context),
+            _shared_obs(file, top, obs, context) if prefix else obs,
             var,
             element=layer_name(path),
             layers={
@@ -68,6 +76,42 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
             },
             representations=obsm,
         )
+
+
+def _is_mudata(root: Any) -> bool:
+    return "mod" in root and "X" not in root
+
+
+def _modality(file: File, root: Any, context: Context) -> str:
+    """The path of the AnnData to read within a MuData."""
+    names, wanted = members(root["mod"]), context.settings.modality
+    if wanted is not None and wanted not in names:
+        raise no_such(file.name, "modality", wanted, "--modality", names)
+    likely = [wanted] if wanted else [n for n in names if simplified(n) in _RNA] or names
+    if len(likely) != 1:
+        raise InputError(
+            f"{file.name} has the modalities {listed(names) or 'none'}, and none is plainly the "
+            f"RNA.",
+            "Choose one with --modality.",
+        )
+    if others := [name for name in names if name != likely[0]]:
+        context.note(
+            f"{file.name}: read the modality {likely[0]}, and not {listed(others)}. --modality "
+            f"chooses."
+        )
+    return f"mod/{likely[0]}/"
+
+
+def _shared_obs(file: File, top: Any, obs: pd.DataFrame, context: Context) -> pd.DataFrame:
+    """With the annotations that MuData keeps for all modalities, unlike rna:batch."""
+    if "obs" not in top:
+        return obs
+    shared = read_frame(file.name, top["obs"], None, context)
+    own = tuple(f"{name}:" for name in members(top["mod"]))
+    columns = [name for name in shared if name not in obs and not name.startswith(own)]
+    if not (shared.index.is_unique and obs.index.isin(shared.index).all()):
+        return obs
+    return obs.assign(**{name: shared[name].reindex(obs.index).array for name in columns})
 
 
 def _check_length(file: File, key: str, frame: Any, expected: int) -> None:
@@ -92,7 +136,10 @@ def _table_in_obsm(file: File, root: Any, path: str, context: Context) -> Matrix
     return HeldMatrix(np.reshape(array, (len(array), -1)))
 
 
-def _open_matrix(file: File, container: Container, context: Context, key: str) -> Matrix:
+def _open_matrix(
+    file: File, container: Container, context: Context, prefix: str, key: str
+) -> Matrix:
+    key = prefix + key
     name = f"{file.name}: {key}"
     with open_container(file, container) as root:
         node = root[key]
@@ -128,11 +175,19 @@ def is_zarr(files: list[File]) -> bool:
 
 H5AD = Format(
     ".h5ad",
-    lambda probe: "obs" in probe.root and "var" in probe.root,
+    lambda probe: "obs" in probe.root and "var" in probe.root and not _is_mudata(probe.root),
     partial(_read, "hdf5"),
     suffixes=("h5ad",),
     opens_quickly=True,
     has_layers=True,
+)
+H5MU = replace(
+    H5AD,
+    name=".h5mu",
+    recognizes=lambda probe: _is_mudata(probe.root),
+    suffixes=("h5mu",),
+    cost=1,
+    is_literal=False,
 )
 # A store is a folder, so no file is one.
 ZARR = Format(

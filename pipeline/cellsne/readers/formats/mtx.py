@@ -18,6 +18,7 @@ from cellsne.readers.dataset import Context, Dataset
 from cellsne.readers.decoding import read_chunks
 from cellsne.readers.files import File
 from cellsne.readers.formats import mtx_names
+from cellsne.readers.formats.splicing import add_up_states
 from cellsne.readers.spill import Deferred, Spill
 
 _BANNER = re.compile(
@@ -54,7 +55,8 @@ def _read(found: Found, context: Context) -> Dataset:
                 entries.add(*((rows, columns) if by_cell else (columns, rows)), values)
         return entries.finish(len(obs), len(var))
 
-    return Dataset(file.name, "Matrix Market", Deferred((len(obs), len(var)), spill), obs, var)
+    matrix = Deferred((len(obs), len(var)), spill)
+    return add_up_states(Dataset(file.name, "Matrix Market", matrix, obs, var), context)
 
 
 def _read_header(file: File, chunks: Iterator[bytes]) -> tuple[Header, bytes]:
@@ -103,10 +105,23 @@ def _name_axes(
     lists = {role: mtx_names.read_names(each, context) for role, each in companions.items()}
     shape = header.rows, header.columns
     cell_header: list[str] = []
+    feature_header: list[str] = []
     cells, features = lists["cells"], lists["features"]
     if sorted(shape) != sorted([len(cells[0]), len(features[0])]):
         cell_header, cells = mtx_names.without_header(cells)
-        _, features = mtx_names.without_header(features)
+        feature_header, features = mtx_names.without_header(features)
+    if sorted(shape) != sorted([len(cells[0]), len(features[0])]) and not context.is_literal:
+        # A header of any other words shows itself by being one line too many.
+        for size, other in (shape, shape[::-1]):
+            extra = len(lists["cells"][0]) - size, len(lists["features"][0]) - other
+            if set(extra) <= {0, 1} and all(
+                mtx_names.may_have_header(lists[role])
+                for role, n in zip(("cells", "features"), extra, strict=True)
+                if n
+            ):
+                cell_header, cells = mtx_names.split_header(lists["cells"], extra[0])
+                feature_header, features = mtx_names.split_header(lists["features"], extra[1])
+                break
     n_cells, n_features = len(cells[0]), len(features[0])
     fits = {"columns": (n_features, n_cells), "rows": (n_cells, n_features)}
     # Where both fit, kallisto and alevin have cells in rows, and everything else in columns.
@@ -126,6 +141,11 @@ def _name_axes(
     limits.check_shape(file.name, n_cells, n_features)
     if cells_in == "rows" or shape[0] == shape[1]:
         context.note(f"{file.name}: the {cells_in} are cells.")
+    if not context.is_literal:
+        cell_header, cells = mtx_names.barcodes_first(
+            companions["cells"], cell_header, cells, context
+        )
+        features = mtx_names.ids_first(companions["features"], feature_header, features, context)
     var = mtx_names.feature_frame(companions["features"], features, lists.get("symbols"))
     return mtx_names.cell_frame(cell_header, cells), var, cells_in == "rows"
 
@@ -194,5 +214,6 @@ MTX = Format(
     suffixes=("mtx",),
     cost=2,
     opens_quickly=True,
+    has_layers=True,
     companions=mtx_names.companions,
 )

@@ -8,9 +8,10 @@ import pandas as pd
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context, named
 from cellsne.readers.decoding import read_lines
-from cellsne.readers.delimited import split, trimmed
+from cellsne.readers.delimited import NUMBER, split, trimmed
 from cellsne.readers.files import File
-from cellsne.readers.genes import STABLE_ID, simplified
+from cellsne.readers.genes import STABLE_ID, are_ids, simplified
+from cellsne.readers.orientation import is_a_name
 
 _TEXT = r"\.(tsv|txt|csv)(\.(gz|bz2|xz))*$"
 # The word that gives a file its role, and the order in which to try the roles.
@@ -19,6 +20,12 @@ _ROLES = {
     "cells": r"barcodes?|cells?(?!_x_)(_?(names|ids|metadata))?|(?<=mat_)rows",
     "features": r"features?|(all_)?genes?(_?(names|ids))?|(?<=mat_)cols",
 }
+# Tables that name the cells or the features where no list does.
+_STAND_INS = {
+    "cells": r"meta_?(data)?|annot|obs|col_?data|pheno",
+    "features": r"(?<![a-z])var|row_?data",
+}
+_BARCODE_COLUMNS = ("barcode", "barcodes", "cellbarcode", "cellid", "cell", "cellname", "bcwells")
 _MATRIX_WORDS = re.compile(r"(?i)(\.mtx|\.txt|\.gz|\.bz2|\.xz)+$|matrix|counts?|umis?|dge")
 _HEADER_WORDS = {
     "x", "barcode", "barcodes", "cell", "cells", "cellid", "bcwells", "gene", "genes", "geneid",
@@ -62,6 +69,18 @@ def companions(matrix: File, siblings: list[File]) -> dict[str, File]:
         if own or len(shared) == 1:
             # Cell Ranger's own names come before a table of metadata.
             found[wanted] = min(own or shared, key=lambda file: not is_companion(file))
+    for wanted, words in _STAND_INS.items():
+        texts = [f for f in siblings if re.search(_TEXT, f.basename) and f not in found.values()]
+        tables = [
+            f for f in texts if re.search(words, f.basename, re.IGNORECASE) and f.basename[0] != "."
+        ]
+        own = [
+            f
+            for f in tables
+            if _key(re.sub(f"(?i){words}|{_TEXT}", "", f.basename)) == _key(matrix.basename)
+        ]
+        if wanted not in found and (own or (len(tables) == 1 and not others)):
+            found[wanted] = (own or tables)[0]
     return found
 
 
@@ -88,6 +107,58 @@ def without_header(columns: Columns) -> tuple[list[str], Columns]:
     if not first[0] or words[0] in _HEADER_WORDS or words in (["0"], ["v1", "v2"]):
         return first, [column[1:] for column in columns]
     return [], columns
+
+
+def may_have_header(columns: Columns) -> bool:
+    """Whether the first line could be one. A list that is merely too long starts like the rest."""
+    first = [column[0] for column in columns]
+    return not any(is_a_name(field) or re.fullmatch(r"[-\d.]+", field) for field in first) and (
+        len(columns) > 1 or bool(re.search(r"(?i)cell|gene|name|barcode|symbol|feature", first[0]))
+    )
+
+
+def split_header(columns: Columns, lines: int) -> tuple[list[str], Columns]:
+    return [field for column in columns for field in column[:lines]], [c[lines:] for c in columns]
+
+
+def barcodes_first(
+    file: File, header: list[str], columns: Columns, context: Context
+) -> tuple[list[str], Columns]:
+    """A table of metadata may have its barcodes in any column."""
+    if (
+        len(columns) == 1
+        or len(trimmed(header)) != len(columns)
+        or re.search("[ACGT]{8}", columns[0][0])
+    ):
+        return header, columns
+    distinct = [at for at, column in enumerate(columns) if len(set(column)) == len(column)]
+    if (
+        distinct[:1] == [0]
+        and (simplified(header[0]) in _HEADER_WORDS or not header[0])
+        and not columns[0][0].isdigit()
+    ):
+        return header, columns
+    called = [at for at in range(len(columns)) if simplified(header[at]) in _BARCODE_COLUMNS]
+    spelled = [at for at, column in enumerate(columns) if re.search("[ACGT]{8}", column[0])]
+    texts = [at for at in distinct if not NUMBER.fullmatch(columns[at][0])]
+    at = ([at for at in called + spelled if at in distinct] or called or spelled or texts or [0])[0]
+    if at == 0 or _without_row_numbers(columns) is not columns:
+        return header, columns
+    context.note(f"{file.name}: the column {header[at]!r} names the cells, in the matrix's order.")
+    order = [at, *(other for other in range(len(columns)) if other != at)]
+    return [header[at] or "index" for at in order], [columns[at] for at in order]
+
+
+def ids_first(file: File, header: list[str], columns: Columns, context: Context) -> Columns:
+    """Cell Ranger has IDs and then symbols, but people save them the other way round too."""
+    if len(columns) < 2 or _without_row_numbers(columns) is not columns:
+        return columns
+    first, second = (are_ids(pd.Index(column, dtype=object)) for column in columns[:2])
+    is_headed = [simplified(name).endswith("id") for name in header[:2]] == [False, True]
+    if first or not (second or (is_headed and header[0])):
+        return columns
+    context.note(f"{file.name}: the symbols come before the IDs.")
+    return [columns[1], columns[0], *columns[2:]]
 
 
 def _without_row_numbers(columns: Columns) -> Columns:

@@ -3,32 +3,52 @@
 import re
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from cellsne.errors import InputError
 from cellsne.kernels import numerals
 from cellsne.readers import limits
-from cellsne.readers.contract import Format
+from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, listed, named
-from cellsne.readers.decoding import is_text, read_chunks
-from cellsne.readers.delimited import BLANKS, NUMBER, ragged, split, trimmed
+from cellsne.readers.decoding import is_text
+from cellsne.readers.delimited import BLANKS, NUMBER, ragged, split, table_chunks, trimmed
 from cellsne.readers.files import File
-from cellsne.readers.formats.table_layout import TableLayout, find_layout
+from cellsne.readers.formats.table_labels import Columns, annotated, side_frame, without_background
+from cellsne.readers.formats.table_layout import (
+    TableLayout,
+    find_layout,
+    is_count_table,
+    is_text_row,
+)
 from cellsne.readers.orientation import rows_are_genes
 from cellsne.readers.spill import Spill
+from cellsne.readers.vocabulary import is_annotation, may_be_annotation
+from cellsne.readers.workbook import is_workbook
+from cellsne.settings.inputs import as_tuple
 
 # Rows are held back until this many names, or this many non-zeros, have shown what they are.
 _PROBE_ROWS = 1000
 _PROBE_VALUES = 2**22
 _BLANK_LINE = re.compile(rb'[\s,;|"]*\n')
 
-# A row's leading text fields, and the columns and values of its non-zeros.
-Row = tuple[list[str], np.ndarray, np.ndarray]
+# Rows of text may come within this many rows of the table's top or bottom.
+_EDGE_ROWS = 50
 
 
-def read_table(file: File, context: Context) -> Dataset:
+class Row(NamedTuple):
+    """The text fields on either side, and the columns and values of the non-zeros."""
+
+    labels: list[str]
+    columns: np.ndarray
+    values: np.ndarray
+
+
+def _read(found: Found, context: Context) -> Dataset:
+    file = found.file
     layout = find_layout(file, context)
     spill = Spill(context.new_file())
     labels: list[list[str]] = []
@@ -36,32 +56,35 @@ def read_table(file: File, context: Context) -> Dataset:
         raise InputError(f"{file.name} has no columns of counts.", "Check the table's header.")
     has_totals = _is_total(layout.columns[-1], file, context)
     width = len(layout.columns) - has_totals
-    with closing(_rows(file, layout, context)) as rows:
+    text_rows: Columns = []
+    with closing(_rows(file, layout, context, text_rows)) as rows:
         probe, held = [], 0
         for row in islice(rows, _PROBE_ROWS):
             probe.append(row)
-            if (held := held + len(row[1])) > _PROBE_VALUES:
+            if (held := held + len(row.columns)) > _PROBE_VALUES:
                 break
-        by_gene = _orient(file, layout, [row[0][0] for row in probe if row[0]], context)
+        names = [row.labels[0] for row in probe] if layout.label_columns else []
+        by_gene = _orient(file, layout, names, context)
         for label, columns, values in chain(probe, rows):
-            if label and _is_total(label[0], file, context):
+            if layout.label_columns and _is_total(label[0], file, context):
                 continue
             number = len(labels)
-            labels.append(label or [str(number)])
+            labels.append(label)
             if has_totals:
                 columns, values = columns[columns < width], values[columns < width]
             same = np.full(len(columns), number, np.int32)
             cells, genes = (columns, same) if by_gene else (same, columns)
             spill.add(cells, genes, values)
-    extra = {
-        name or f"column_{column + 1}": [label[column] for label in labels]
-        for column, name in enumerate(layout.label_columns)
-        if column
-    }
-    side, top = named(label[0] for label in labels).assign(**extra), named(layout.columns[:width])
+    down, across = ("genes", "cells") if by_gene else ("cells", "genes")
+    side = side_frame(file, layout, labels, down, context)
+    text_rows = [(name, fields[:width]) for name, fields in text_rows]
+    top = annotated(
+        file, named(layout.columns[:width]), text_rows, across, layout.separator, context
+    )
     obs, var = (top, side) if by_gene else (side, top)
     limits.check_shape(file.name, len(obs), len(var))
-    return Dataset(file.name, "text table", spill.finish(len(obs), len(var)), obs, var)
+    dataset = Dataset(file.name, "text table", spill.finish(len(obs), len(var)), obs, var)
+    return dataset if by_gene or context.is_literal else without_background(dataset, context)
 
 
 def _is_total(name: str, file: File, context: Context) -> bool:
@@ -103,7 +126,7 @@ def _label_pattern(separator: str) -> re.Pattern[bytes]:
 def _lines(file: File, context: Context) -> Iterator[tuple[int, bytes, int, int]]:
     """Each line that is not blank: its number, the chunk that holds it, and its span there."""
     number = 0
-    for chunk in read_chunks(file, context.settings.encoding, context.warn):
+    for chunk in table_chunks(file, context, warn=True):
         chunk, start = chunk if chunk.endswith(b"\n") else chunk + b"\n", 0
         while start < len(chunk):
             end = chunk.index(b"\n", start)
@@ -113,12 +136,18 @@ def _lines(file: File, context: Context) -> Iterator[tuple[int, bytes, int, int]
             start = end + 1
 
 
-def _rows(file: File, layout: TableLayout, context: Context) -> Generator[Row]:
+def _rows(file: File, layout: TableLayout, context: Context, text_rows: Columns) -> Generator[Row]:
+    """The rows of numbers. Those that annotate the columns are added to `text_rows`."""
     pattern = _label_pattern(layout.separator)
     separator = 0 if layout.separator == BLANKS else ord(layout.separator)
     values = np.empty(len(layout.columns), np.float32)
     first_seen: dict[int, int] = {}
-    for number, chunk, start, end in islice(_lines(file, context), layout.skipped, None):
+    # A row of text far from the top, which is a fault unless the table soon ends.
+    suspect: tuple[int, InputError] | None = None
+    lines = islice(_lines(file, context), layout.skipped, None)
+    for row, (number, chunk, start, end) in enumerate(lines):
+        if suspect and row > suspect[0] + _EDGE_ROWS:
+            raise suspect[1]
         labels, at = [], start
         for _ in layout.label_columns:
             if found := pattern.match(chunk, at, end):
@@ -126,17 +155,55 @@ def _rows(file: File, layout: TableLayout, context: Context) -> Generator[Row]:
                 labels.append(label.decode().strip())
                 at = found.end()
         styles, fault = numerals.parse_row(np.frombuffer(chunk, np.uint8), at, separator, values)
-        if fault >= 0 or len(labels) < len(layout.label_columns):
-            raise _faulty_row(file, layout, number, chunk[start:end].decode(), fault)
-        first_seen.setdefault(styles, number)
-        columns = np.flatnonzero(values != 0)
-        yield labels, columns, values[columns]
+        if layout.trailing_columns and fault in (-1, len(values)):
+            trailing = _trailing_fields(chunk, at, end, layout)
+            labels, fault = labels + (trailing or []), len(values) if trailing is None else -1
+        if fault < 0 and len(labels) + len(values) == layout.width:
+            first_seen.setdefault(styles, number)
+            columns = np.flatnonzero(values != 0)
+            yield Row(labels, columns, values[columns])
+            continue
+        fields = split(chunk[start:end].decode(), layout.separator)
+        error = _faulty_row(file, layout, number, fields, fault)
+        if context.is_literal or not _annotates(fields, layout, context):
+            raise error
+        text_rows.append((fields[0], fields[len(layout.label_columns) :]))
+        is_given = fields[0] in as_tuple(context.settings.annotations)
+        if row > _EDGE_ROWS and not (suspect or is_given):
+            remedy = f"If the row annotates the columns, add --annotations {fields[0]!r}."
+            suspect = row, InputError(error.cause, remedy)
     _check_styles(file, layout, first_seen)
 
 
-def _faulty_row(file: File, layout: TableLayout, number: int, line: str, fault: int) -> InputError:
-    fields = split(line, layout.separator)
-    expected = len(layout.label_columns) + len(layout.columns)
+def _trailing_fields(chunk: bytes, at: int, end: int, layout: TableLayout) -> list[str] | None:
+    """Those after the numbers, which start at `at`. None if there are too few or too many."""
+    count, wanted = len(layout.columns), len(layout.trailing_columns)
+    if layout.separator == BLANKS:
+        rest = chunk[at:end].split(None, count)[count:]
+    else:
+        marks = np.flatnonzero(np.frombuffer(chunk, np.uint8)[at:end] == ord(layout.separator))
+        rest = [chunk[at + mark + 1 : end] for mark in marks[count - 1 : count]]
+    fields = split(rest[0].decode(), layout.separator) if rest else []
+    return fields[:wanted] if len(trimmed(fields)) <= wanted <= len(fields) else None
+
+
+def _annotates(fields: list[str], layout: TableLayout, context: Context) -> bool:
+    """Whether a row that is not all numbers describes the columns, or is just faulty."""
+    first = len(layout.label_columns)
+    values = fields[first : first + len(layout.columns)]
+    is_whole = len(values) == len(layout.columns) and len(trimmed(fields)) <= layout.width
+    if not (first and is_whole) or values == layout.columns:
+        return False
+    name = fields[0]
+    is_named = name in as_tuple(context.settings.annotations) or is_annotation(name)
+    is_word = may_be_annotation(name) and (name.islower() or is_text_row(values, 0))
+    return is_named or is_word or is_text_row(values, 0.5)
+
+
+def _faulty_row(
+    file: File, layout: TableLayout, number: int, fields: list[str], fault: int
+) -> InputError:
+    expected = layout.width
     if len(fields) < expected or len(trimmed(fields)) > expected or fault == len(layout.columns):
         return ragged(file, number, len(trimmed(fields)), expected)
     field = fields[len(layout.label_columns) + fault]
@@ -173,8 +240,19 @@ def _check_styles(file: File, layout: TableLayout, first_seen: dict[int, int]) -
 TABLE = Format(
     "a text table",
     lambda probe: is_text(probe.start),
-    lambda found, context: read_table(found.file, context),
+    _read,
     suffixes=("csv", "tsv", "txt", "tab", "dge"),
     cost=4,
+    tier=2,
     is_table=True,
+    is_sample=is_count_table,
+)
+WORKBOOK = replace(
+    TABLE,
+    name=".xlsx",
+    recognizes=lambda probe: is_workbook(probe.start),
+    read=lambda found, context: replace(_read(found, context), format="Excel workbook"),
+    suffixes=("xlsx", "xlsm"),
+    tier=4,
+    is_literal=False,
 )

@@ -26,9 +26,8 @@ def _read(found: Found, context: Context) -> Dataset:
         matrix = StoredMatrix(file, "hdf5", key, "csr", (cells, features))
         obs = named(_names(file, group["barcodes"]))
         if "features" in group:
-            return Dataset(
-                file.name, "10x HDF5 v3", matrix, obs, _features(file, group["features"])
-            )
+            format = "CellBender HDF5" if "droplet_latents" in root else "10x HDF5 v3"
+            return Dataset(file.name, format, matrix, obs, _features(file, group["features"]))
         var = named(_names(file, group["gene_names"]), gene_ids=_names(file, group["genes"]))
         if context.settings.genome is not None:
             var["genome"] = context.settings.genome if key == "matrix" else key

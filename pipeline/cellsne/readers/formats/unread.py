@@ -3,13 +3,17 @@
 import re
 
 from cellsne.readers.contract import NotCounts, Probe
+from cellsne.readers.decoding import is_text
 
 _FROM_R = (
-    "In R, write the counts with DropletUtils::write10xCounts(folder, counts), "
-    "or as .h5ad with zellkonverter::writeH5AD, and give that."
+    "In R, write the counts with DropletUtils::write10xCounts(folder, counts), and give the "
+    "folder. "
+    'Of a Seurat object, the counts are LayerData(object, layer = "counts"). For a '
+    "SingleCellExperiment, zellkonverter::writeH5AD keeps the annotations too."
 )
 _FROM_READS = "Count the reads with Cell Ranger, STARsolo or kallisto, and give its output folder."
-_AS_CSV = "Save the sheet as CSV, and give that."
+_AS_CSV = "Save it as .xlsx or CSV, and give that."
+_IN_ANNDATA = "Load it in Python, and wrap it in an AnnData or give it to cellsne.TSNE."
 _UNPACK = "Unpack it, and give the result."
 # The start of the decompressed content, what it shows the file to be, and the way to counts.
 _FOREIGN = [
@@ -20,11 +24,20 @@ _FOREIGN = [
     (rb"@(HD|SQ)\t", "a SAM file of aligned reads", _FROM_READS),
     (rb"@[^\n]*\n[ACGTNacgtn.]+\r?\n\+", "a FASTQ file of reads", _FROM_READS),
     (rb"BUS\x00", "a BUS file", "Run bustools count on it, and give the .mtx file."),
-    (rb"\xd0\xcf\x11\xe0", "an Excel workbook", _AS_CSV),
-    (rb"(?s)PK\x03\x04.*(\[Content_Types\]\.xml|xl/w|opendocument)", "a workbook", _AS_CSV),
+    (rb"\xd0\xcf\x11\xe0", "an old Excel workbook (.xls)", _AS_CSV),
+    (rb"(?s)PK\x03\x04.{26}mimetype.*opendocument", "an OpenDocument file (.ods)", _AS_CSV),
+    (rb"\x0b\x0e\x0a[\x0c\xc1]", "an R object (.qs)", _FROM_R),
+    (
+        rb"MATLAB \d\.\d MAT-file",
+        "a MATLAB file",
+        "Save the counts with writetable, and give that.",
+    ),
+    (rb"ARROW1|FEA1", "a Feather file", "Save the counts as .h5ad or CSV, and give that."),
+    (rb"(?s)PK\x03\x04.{26}\w+\.npy", "a NumPy or SciPy archive (.npz)", _IN_ANNDATA),
+    (rb"\x80[\x04\x05]\x95", "a Python pickle", _IN_ANNDATA),
     (rb"%PDF-", "a PDF document", "Give the count matrix."),
     (rb"PAR1", "a Parquet file", "Save the counts as .h5ad or CSV, and give that."),
-    (rb"\x93NUMPY", "a NumPy array", "Wrap it in an AnnData, or give it to cellsne.TSNE."),
+    (rb"\x93NUMPY", "a NumPy array", _IN_ANNDATA),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
     (rb"7z\xbc\xaf|Rar!\x1a", "a 7-Zip or RAR archive", _UNPACK),
     (rb"version https://git-lfs", "a Git LFS pointer", "Fetch the data with git lfs pull."),
@@ -34,6 +47,19 @@ _FOREIGN = [
         "Open it in a browser to see what it says, and download the data again.",
     ),
 ]
+# Binary files that have no signature.
+_BY_NAME = [
+    (
+        r"quants_mat\.gz$",
+        "alevin's binary matrix",
+        "Run salmon alevin with --dumpMtx and give its folder, or load it in R with "
+        'tximport(file, type = "alevin") and write the counts with DropletUtils::write10xCounts.',
+    ),
+    (r"\.cloupe$", "a Loupe Browser file", "Give filtered_feature_bc_matrix.h5 of the same run."),
+    (r"\.c?gef$", "a Stereo-seq GEF file", "Convert it to .h5ad with Stereopy, and give that."),
+]
+# Files that hold counts, so that a folder's other tables should not be taken in their place.
+HOLDS_COUNTS = re.compile(r"(?i)(\.(rds|rda|rdata|qs2?|h5seurat)|quants_mat)(\.gz)?$")
 
 
 def refuse_unread(probe: Probe) -> None:
@@ -41,11 +67,9 @@ def refuse_unread(probe: Probe) -> None:
     for pattern, what, remedy in _FOREIGN:
         if re.match(pattern, probe.start):
             raise NotCounts(f"{name} is {what}, not a count matrix that can be read.", remedy)
-    if "mod" in root and "X" not in root:
-        raise NotCounts(
-            f"{name} is a MuData file of several modalities.",
-            "Save one of them with mdata['rna'].write_h5ad(path), and give that.",
-        )
+    for pattern, what, remedy in _BY_NAME:
+        if re.search(pattern, probe.file.basename) and not is_text(probe.start):
+            raise NotCounts(f"{name} is {what}, which cannot be read.", remedy)
     if "umi" in root and ("barcode_idx" in root or "barcode" in root):
         raise NotCounts(
             f"{name} is Cell Ranger's molecule_info.h5, which lists molecules.",
