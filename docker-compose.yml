@@ -1,4 +1,4 @@
-# A Dask cluster for cellsne on one Docker host. docs/clusters.md has the details.
+# A Dask cluster for cellsne on one Docker host. docs/hpc.md has the details.
 #
 #   INPUT=counts.h5ad docker compose up --build --scale worker=4 --attach driver
 #   docker compose cp driver:/runs/run .
