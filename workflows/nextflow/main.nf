@@ -2,11 +2,13 @@
 
 params.counts = 'data/*.h5ad'
 params.settings = 'settings.toml'
+// The local executor refuses a task that asks for more CPUs than the machine has.
+params.cpus = Math.min(8, Runtime.runtime.availableProcessors())
 // Run folders lie outside Nextflow's work folders, so that a retry resumes.
 params.runs = "${launchDir}/runs"
 
 process CELLSNE {
-    cpus 8
+    cpus params.cpus
     errorStrategy { task.exitStatus == 2 ? 'terminate' : 'retry' }
     maxRetries 2
     publishDir 'maps', mode: 'copy', saveAs: { _file -> "${name}.h5ad" }

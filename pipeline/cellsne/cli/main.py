@@ -112,6 +112,8 @@ def _dispatch(argv: list[str]) -> int:
     if "numpy" not in sys.modules:
         # BLAS is held to one thread anyway, and this spares it starting the others.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Accelerate, on macOS, can be limited only before it is loaded.
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     return command.execute(args)
 
 

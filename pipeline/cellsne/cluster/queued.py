@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import psutil
+
 from cellsne.cluster import ClusterError
 from cellsne.cluster.budget import budget
 from cellsne.cluster.executor import Executor, Threads
@@ -19,6 +21,8 @@ from cellsne.store.storage import Storage
 
 # Administrators ask that the scheduler is not polled hard.
 SECONDS_BETWEEN_POLLS = 10.0
+# Bridges for containers and virtual machines, which lead to no other node.
+_VIRTUAL = ("docker", "virbr", "br-", "veth", "cni")
 
 
 @dataclass
@@ -89,9 +93,21 @@ def _tidy_after_dead_driver(jobs: Jobs) -> None:
 
 def _own_address() -> str:
     try:
-        return socket.gethostbyname(socket.gethostname())
+        address = socket.gethostbyname(socket.gethostname())
     except OSError:
         raise ClusterError(
             f"This node's name, {socket.gethostname()}, has no address.\n"
             "Name the network between the nodes with --interface."
         ) from None
+    if not address.startswith("127."):
+        return address
+    # Debian and Ubuntu give the host's own name 127.0.1.1, which no other node can reach.
+    states = psutil.net_if_stats()
+    reachable = (
+        each.address
+        for name, addresses in psutil.net_if_addrs().items()
+        if name in states and states[name].isup and not name.startswith(_VIRTUAL)
+        for each in addresses
+        if each.family == socket.AF_INET and not each.address.startswith(("127.", "169.254."))
+    )
+    return next(reachable, address)
