@@ -60,7 +60,9 @@ def score(x: np.ndarray, obs: pd.DataFrame) -> Score:
 def compare(data: Path, name: str) -> dict[str, Score]:
     adata = {"kang": kang, "mixology": mixology}[name](data)
     with tempfile.TemporaryDirectory() as folder:
-        ours = cellsne.run(adata, folder, batch_key="batch", until="harmony").to_anndata()
+        ours = cellsne.run(
+            adata, folder, batch_key="batch", scale=False, until="harmony"
+        ).to_anndata()
     sc.pp.filter_cells(adata, min_genes=200)
     sc.pp.filter_genes(adata, min_cells=3)
     sc.pp.normalize_total(adata, target_sum=1e4)

@@ -11,7 +11,7 @@ from cellsne.blocks import InMemory
 from cellsne.records import join
 from cellsne.settings import Settings
 from cellsne.stages import filter, harmony, ingest, normalize, pca
-from cellsne.stages.contract import Context, Results
+from cellsne.stages.contract import Columns, Context, Results
 
 
 def preprocess(data, until="harmony", **given):
@@ -20,7 +20,9 @@ def preprocess(data, until="harmony", **given):
     runner = InMemory(given.get("threads", 1))
     for stage in (ingest.STAGE, filter.STAGE, normalize.STAGE, pca.STAGE, harmony.STAGE):
         if stage.applies(settings):
-            context = Context(settings, finished, runner, inputs, Path("unused"))
+            declared = tuple(stage.columns(settings))
+            columns = Columns(finished["ingest"], declared) if declared else None
+            context = Context(settings, finished, runner, columns, inputs, Path("unused"))
             finished[stage.name] = stage.compute(context)
         if stage.name == until:
             break

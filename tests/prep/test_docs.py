@@ -44,9 +44,17 @@ def test_recipes_keep_known_types_together(shared_data, recipe, name, label):
     adata = anndata.read_h5ad(shared_data / "counts" / f"{name}.h5ad")
     adata = adata[:: 1 + adata.n_obs // 3000].copy()
     adata.obs["sample"] = np.arange(adata.n_obs) % 2
+    if recipe == "batches":
+        # The second sample has a tenth of the genes three times as high.
+        is_raised = np.outer(adata.obs["sample"], np.arange(adata.n_vars) % 10 == 0) > 0
+        adata.X = (adata.X + 2 * adata.X.multiply(is_raised)).tocsr().astype(np.float32)
     run = preprocess(adata, **read_settings(ROOT / "workflows" / "recipes" / f"{recipe}.toml"))
     labels = adata.obs[label].cat.codes.to_numpy()[run["filter"].cell_mask()]
-    assert np.mean(labels[kneighbors_graph(scores(run), 1).indices] == labels) > 0.6
+    nearest = kneighbors_graph(scores(run), 1).indices
+    assert np.mean(labels[nearest] == labels) > 0.6
+    if recipe == "batches":
+        sample = adata.obs["sample"].to_numpy()[run["filter"].cell_mask()]
+        assert np.mean(sample[nearest] != sample) > 0.3
 
 
 @pytest.mark.quick
