@@ -187,7 +187,7 @@ def _are_labels(values: np.ndarray) -> bool:
     alike = -len(values) * math.log(len(kinds))
     own = counts @ np.log(counts / len(values)) - (len(kinds) - 1) / 2 * math.log(len(values))
     unused = math.log(math.comb(int(kinds[-1]) + 1, len(kinds)))
-    return max(alike, own) - unused > _as_counts(kinds, counts) + _DECISIVE
+    return max(alike, float(own)) - unused > _as_counts(kinds, counts) + _DECISIVE
 
 
 def _as_counts(kinds: np.ndarray, counts: np.ndarray) -> float:

@@ -91,7 +91,7 @@ def mitochondrial(var: pd.DataFrame, *, literal: bool = False) -> np.ndarray:
         if len(set(text)) > len(text) / 2 and (found := _by_symbol(text)).any():
             return found
     for text in [list(var.index), *texts]:
-        ids = [id[1] if (id := STABLE_ID.search(name)) else name for name in text]
+        ids = [part[1] if (part := STABLE_ID.search(name)) else name for name in text]
         if (found := _matching(_LOCUS, ids) | np.array([id in _IDS for id in ids], bool)).any():
             return found
     chromosomes = find_column(var, ("chr", "chrom", "chromosome", "chromosomename", "seqnames"))

@@ -62,7 +62,9 @@ def ingest(
 def describe(inputs: Inputs, settings: InputSettings, scratch: Path | None = None) -> Source:
     """What `ingest` would give, without its cells."""
     with closing(_convert(inputs, settings, scratch, 1, frozenset())) as blocks:
-        return _source(MemoryBlock(next(blocks) or {}), settings)
+        first = next(blocks)
+    assert first is not None
+    return _source(MemoryBlock(first), settings)
 
 
 def _source(block: Block, settings: InputSettings) -> Source:

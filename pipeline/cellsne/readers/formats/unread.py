@@ -67,8 +67,8 @@ def refuse_unread(probe: Probe) -> None:
     for pattern, what, remedy in _FOREIGN:
         if re.match(pattern, probe.start):
             raise NotCounts(f"{name} is {what}, not a count matrix that can be read.", remedy)
-    for pattern, what, remedy in _BY_NAME:
-        if re.search(pattern, probe.file.basename) and not is_text(probe.start):
+    for ending, what, remedy in _BY_NAME:
+        if re.search(ending, probe.file.basename) and not is_text(probe.start):
             raise NotCounts(f"{name} is {what}, which cannot be read.", remedy)
     if "umi" in root and ("barcode_idx" in root or "barcode" in root):
         raise NotCounts(
