@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cellsne
+from cellsne.engine.request import Request
 from cellsne.readers.files import File
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.readers.opening import preflight
@@ -60,3 +61,15 @@ def test_preflight_gives_the_shape_without_reading_the_entries(tmp_path):
     matrix = writers.mtx(counts(), tmp_path) / "matrix.mtx"
     matrix.write_bytes(matrix.read_bytes()[:200])
     assert preflight([tmp_path], InputSettings()) == (30, 20)
+
+
+@pytest.mark.quick
+def test_a_stray_file_in_an_input_folder_is_no_change_of_the_input(tmp_path):
+    folder = writers.mtx(counts(), tmp_path / "in")
+    request = Request.of(folder, tmp_path / "run", {})
+    before = request.stamps()
+    (folder / "run.log").write_text("started")
+    (folder / ".DS_Store").write_bytes(bytes(8))
+    assert request.stamps() == before
+    writers.mtx(counts(seed=1), folder)
+    assert request.stamps() != before

@@ -53,9 +53,10 @@ class Request:
     def stamps(self) -> list[Any]:
         """Values that change when an input file is written, and that are quick to read."""
         stamps = []
-        for path in self._files_read():
+        for path in input_paths(for_readers(self.inputs), self.settings, searched=False):
             storage, name = open_parent(path)
-            for file in sorted(storage.sizes(name)) or [name]:
+            files = [file for file in storage.sizes(name) if not file.endswith(".DS_Store")]
+            for file in sorted(files) or [name]:
                 stamps.append(storage.stamp(file) if storage.exists(file) else None)
         return stamps
 

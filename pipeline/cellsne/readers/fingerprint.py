@@ -32,12 +32,12 @@ def _parts(sample: Found) -> list[File]:
     return [sample.file, *sample.companions.values(), *filter(None, [sample.metadata])]
 
 
-def input_paths(inputs: Inputs, settings: InputSettings) -> list[str]:
-    """Every file and folder that a run reads."""
+def input_paths(inputs: Inputs, settings: InputSettings, *, searched: bool = True) -> list[str]:
+    """Every file and folder that a run reads. `searched` adds the folders that it only looks in."""
     if is_anndata(inputs):
         files = [File.at(inputs.filename)] if inputs.filename else []
     else:
-        files = as_files(inputs)
+        files = [file for file in as_files(inputs) if searched or not file.is_folder()]
     files += [file for sample in _found(inputs, settings) for file in _parts(sample)]
     files += map(File.at, as_tuple(settings.obs))
     return list(dict.fromkeys(file.location for file in files))
