@@ -1,7 +1,8 @@
 """`cellsne.run`, `cellsne.open`, and the run that they return."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,16 @@ from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import single_threaded_blas
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine import graph
-from cellsne.engine.driver import driving, identify
+from cellsne.engine.driver import Driver, driving, identify
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
-from cellsne.outputs import write_outputs
+from cellsne.outputs import update_outputs, write_outputs
+from cellsne.plotting.keys import check_color_settings
 from cellsne.results.zoom import request_of
 from cellsne.settings import Settings, lookup
 from cellsne.stages.contract import Stage
-from cellsne.store.manifest import REPORT, read_manifest
+from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_storage
 
 if TYPE_CHECKING:
@@ -84,7 +86,8 @@ class Run(StoredRun):
     ) -> "AnnData":
         """Place new cells on the map, which does not move.
 
-        `label` names the obs columns to transfer. The other keywords say how to read `data`.
+        `label` names the obs columns to transfer; by default your names for the cells, or else the
+        labels that the map is judged by. The other keywords say how to read `data`.
         """
         from cellsne.projection.project import project
         from cellsne.results.assemble import as_anndata
@@ -117,7 +120,7 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
     """`queued` connects to workers that are jobs of a queue, in place of local ones."""
     stamps, fingerprint = identify(request, 0 if queued else request.settings.workers or 0)
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
-        stored = driver.run(request, stamps, fingerprint)
+        stored = driver.run(request, stamps, fingerprint, check_color_settings)
         finished = Run(*(getattr(stored, field.name) for field in fields(stored)))
         if all(stage in finished for stage in graph.of_run(request.settings)):
             write_outputs(finished, observer)
@@ -125,9 +128,20 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
 
 
 def extend(
-    path: Location, stage: Stage | None = None, *, observer: Observer | None = None, **given: Any
+    path: Location, stage: Stage, *, observer: Observer | None = None, **given: Any
 ) -> StoredRun:
-    """Add the sweep to a finished run, or with no stage, only write its report again."""
+    """Add the sweep to a finished run."""
+    with reopened(path, given, observer) as (stored, driver):
+        stored = driver.add(stored, stage)
+        update_outputs(stored, driver.observer)
+    return stored
+
+
+@contextmanager
+def reopened(
+    path: Location, given: Mapping[str, Any], observer: Observer | None = None
+) -> Iterator[tuple[StoredRun, Driver]]:
+    """A finished run under its folder's lock, with the `given` settings in place of its own."""
     storage = open_storage(path)
     recorded = Settings.stored(read_manifest(storage)["settings"]).of_results()
     changes = {lookup(name).name: value for name, value in given.items()}
@@ -135,7 +149,4 @@ def extend(
     with driving(storage, settings, observer or Observer()) as driver:
         stored: StoredRun = replace(Run.open(path), settings=settings)
         stored.require_complete()
-        if stage is not None:
-            stored = driver.add(stored, stage)
-        write_outputs(stored, driver.observer, again=(REPORT,))
-    return stored
+        yield stored, driver

@@ -1,18 +1,24 @@
 """Figures of a map, on Matplotlib axes."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from scipy.sparse import issparse
 
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.plotting.colorings import Colorings, unknown_key
-from cellsne.plotting.figure import draw_map
-from cellsne.plotting.palette import RAMP
-from cellsne.quality.labels import Column, Groups, most_telling, read_column, read_columns
+from cellsne.plotting.colorings import Colorings
+from cellsne.plotting.figure import draw_panel, draw_panels
+from cellsne.plotting.keys import GeneNames, unknown_key
+from cellsne.plotting.palette import MISSING, RAMP
+from cellsne.plotting.panels import Style, make_panels
+from cellsne.plotting.picture import over_map
+from cellsne.quality.labels import LABEL, Column, most_telling, read_column, read_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -24,57 +30,167 @@ __all__ = ["tsne"]
 
 def tsne(
     data: "Run | AnnData",
-    color: str | None = None,
+    color: str | Sequence[str] | None = None,
     *,
     ax: Axes | None = None,
     basis: str = "X_tsne",
-    title: str | None = None,
+    title: str | Sequence[str] | None = None,
     labels: bool = True,
     legend: bool = True,
     size: float | None = None,
-    palette: Sequence[str] | None = None,
-    cmap: str = RAMP,
-) -> Axes:
-    """Draw the map of a run, or `obsm[basis]` of an AnnData, on `ax` or on new axes.
+    palette: str | Sequence[Any] | Mapping[str, Any] | None = None,
+    cmap: str | Colormap = RAMP,
+    vmin: Any = None,
+    vmax: Any = None,
+    groups: str | Sequence[str] | None = None,
+    split_by: str | None = None,
+    over: "Run | AnnData | None" = None,
+    ncols: int | None = None,
+    legend_loc: str | None = "both",
+    legend_fontsize: float | None = None,
+    color_map: str | Colormap | None = None,
+    na_color: str = MISSING,
+    sort_order: bool = False,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    gene_symbols: str | None = None,
+    frameon: bool = False,
+    show: bool | None = None,
+) -> Any:
+    """Draw a map, in one panel or several.
 
-    `color` is an `obs` column or a gene; by default, the labels that say most about the map.
-    `labels` writes each group's name on it. `size` is a dot's diameter in points. `palette` gives
-    a colour for each group, and `cmap` names the colour map for numbers.
+    Parameters
+    ----------
+    data
+        A run, or an AnnData with a map in ``obsm[basis]``.
+    color
+        Columns of ``obs`` or genes, by symbol or ID; each gets a panel. By default, your names
+        for the cells, or else the labels that say most about the map.
+    ax
+        Where to draw a single panel. By default, a new figure.
+    basis
+        The entry of an AnnData's ``obsm`` to draw.
+    title
+        One for each panel.
+    labels, legend
+        Whether to write each group's name on it, and whether to add a legend or a colour bar.
+    size
+        A dot's diameter in points.
+    palette
+        A colour for each group, as a list or by name, or a Matplotlib palette such as ``"tab20"``.
+        By default an AnnData's ``uns["KEY_colors"]``, or else colours for colour-blind readers.
+    cmap, color_map
+        The colour map for numbers, under either name.
+    vmin, vmax
+        The ends of the colour scale: a number, a percentile such as ``"p99"``, a function of the
+        values, or a list with one of these for each of `color`.
+    groups
+        Colour only these groups, and leave the other cells grey.
+    split_by
+        A column of ``obs``. Each of its groups gets a panel, with the same axes and colours.
+    over
+        The run or AnnData whose map is drawn in grey beneath cells that were projected onto it.
+    ncols
+        The panels in a row.
+    legend_loc
+        As in Scanpy, ``"on data"``, ``"right margin"`` or ``None``. By default, both.
+    legend_fontsize
+        In points.
+    na_color
+        The colour of cells without a value.
+    sort_order
+        Draw high values on top, as Scanpy does. By default the order is shuffled.
+    layer, use_raw, gene_symbols
+        Where an AnnData's genes are found, as in Scanpy.
+    frameon
+        Draw a frame round each panel.
+    show
+        Call ``pyplot.show()`` at the end.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or list of Axes
+        A list if there are several panels.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> rng = np.random.default_rng(0)
+    >>> adata = anndata.AnnData(rng.poisson(2, (60, 2)).astype("float32"))
+    >>> adata.var_names, adata.obs["donor"] = ["CD3E", "LYZ"], ["a", "b"] * 30
+    >>> adata.obsm["X_tsne"] = rng.normal(size=(60, 2))
+    >>> panels = cellsne.pl.tsne(adata, "CD3E", vmax="p99", split_by="donor")
+    >>> [ax.get_title(loc="left") for ax in panels]
+    ['CD3E · a (30)', 'CD3E · b (30)']
     """
+    keys, wanted = _as_list(color), _as_list(groups)
+    columns: Sequence[tuple[str, Column | None]]
+    stored = {}
     if isinstance(data, StoredRun):
-        if basis != "X_tsne":
-            raise InputError("A run is drawn by its map.", "For another basis, give its AnnData.")
-        colorings = Colorings(data)
-        positions, color = data["embed"].positions, color or colorings.default
-        column: Column | None = colorings[color]
+        if basis != "X_tsne" or layer or use_raw is not None or gene_symbols:
+            raise InputError(
+                "A run is drawn by its map and its normalised genes.",
+                "For another basis or layer, give its AnnData.",
+            )
+        colorings, positions = Colorings(data), data["embed"].positions
+        keys = keys or [colorings.default]
+        columns, wanted = colorings.several(keys), colorings.group_names(keys, wanted)
+        split = None if split_by is None else colorings[split_by]
     else:
         positions = _positions(data, basis)
         placed = np.isfinite(positions).all(axis=1)
         positions = positions[placed]
-        color = color or most_telling(read_columns(data.obs[placed]), positions)
-        column = None if color is None else _column(data, color, placed)
-    if palette is not None and isinstance(column, Groups) and len(palette) < len(column.names):
-        raise InputError(
-            f"The palette has {len(palette)} colours, and {color} has {len(column.names)} groups.",
-            "Give a colour for each group.",
+        if not keys and LABEL in data.obs:
+            keys = [LABEL]
+        keys = keys or _as_list(most_telling(read_columns(data.obs[placed]), positions))
+        holders = _holders(data, layer, use_raw)
+        columns = [(key, _column(data, key, placed, holders, gene_symbols)) for key in keys]
+        split = None if split_by is None else _column(data, split_by, placed, [], None)
+        stored = {key: _stored_colors(data, key) for key in keys}
+    style = Style(
+        labels=labels and legend_loc in ("both", "on data"),
+        legend=legend and legend_loc not in ("on data", "none", None),
+        size=size,
+        cmap=color_map or cmap,
+        palette=palette,
+        vmin=vmin,
+        vmax=vmax,
+        groups=wanted,
+        sort_order=sort_order,
+        na_color=na_color,
+        font_size=legend_fontsize,
+        method="t-SNE" if "tsne" in basis.lower() else basis.removeprefix("X_").upper(),
+        stored_colors=stored,
+    )
+    panels = make_panels(columns or [("", None)], style, split)
+    for number, text in enumerate(_as_list(title)[: len(panels)]):
+        panels[number] = replace(panels[number], title=text)
+    if over is not None:
+        beneath = (
+            over["embed"].positions if isinstance(over, StoredRun) else _positions(over, basis)
         )
+        positions, panels = over_map(beneath[np.isfinite(beneath).all(axis=1)], positions, panels)
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.subplots(figsize=(8, 5.5), layout="compressed")[1]
-    draw_map(
-        ax,
-        positions,
-        column,
-        title=(color or "") if title is None else title,
-        method="t-SNE" if "tsne" in basis.lower() else basis.removeprefix("X_").upper(),
-        labels=labels,
-        legend=legend,
-        size=size,
-        palette=palette,
-        cmap=cmap,
-    )
-    return ax
+        ncols = ncols or (None if split is None else min(len(panels) // max(len(keys), 1), 4))
+        axes = draw_panels(pyplot.figure(layout="none"), positions, panels, style, ncols)
+    elif len(panels) == 1:
+        draw_panel(ax, positions, panels[0], style)
+        axes = [ax]
+    else:
+        raise InputError(f"{len(panels)} panels do not fit on one `ax`.", "Leave out `ax`.")
+    for each in axes:
+        each.spines[:].set_visible(frameon)
+    if show:
+        from matplotlib import pyplot
+
+        pyplot.show()
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _as_list(given: Any) -> list[str]:
+    return [] if given is None else [str(each) for each in np.atleast_1d(given)]
 
 
 def _positions(adata: "AnnData", basis: str) -> np.ndarray:
@@ -90,15 +206,38 @@ def _positions(adata: "AnnData", basis: str) -> np.ndarray:
     return positions
 
 
-def _column(adata: "AnnData", key: str, cells: np.ndarray) -> Column:
-    """As in Scanpy, a gene's values come from `.raw` if it has the gene."""
+def _holders(adata: "AnnData", layer: str | None, use_raw: bool | None) -> list[tuple[Any, Any]]:
+    """Each `var` with its matrix. As in Scanpy, a gene's values come from `.raw` if it has them."""
+    if layer is not None:
+        if layer not in adata.layers:
+            raise InputError(f"The AnnData has no layer {layer!r}.", "Leave out `layer`.")
+        return [(adata.var, adata.layers[layer])]
+    if use_raw and adata.raw is None:
+        raise InputError("The AnnData has no `.raw`.", "Leave out `use_raw`.")
+    holders = (adata.raw if use_raw is not False else None, None if use_raw else adata)
+    return [(each.var, each.X) for each in holders if each is not None and each.X is not None]
+
+
+def _column(
+    adata: "AnnData", key: str, cells: np.ndarray, holders: list[tuple[Any, Any]], by: str | None
+) -> Column:
     if key in adata.obs:
         return read_column(adata.obs[key][cells])
-    for holder in (adata.raw, adata):
-        if holder is not None and holder.X is not None and key in holder.var_names:
-            gene = holder.var_names.tolist().index(key)
-            values = holder.X[:, gene : gene + 1]
+    known: list[str] = []
+    for var, matrix in holders:
+        genes = GeneNames(pd.DataFrame(index=var[by].astype(str)) if by in var else var)
+        if (gene := genes.place(key)) is not None:
+            values = matrix[:, gene : gene + 1]
             if hasattr(values, "compute"):
                 values = values.compute()
             return np.asarray(values.toarray() if issparse(values) else values, float)[cells, 0]
-    raise unknown_key(key, list(map(str, adata.obs.columns)), adata.var_names.tolist())
+        known += genes.symbols
+    raise unknown_key(key, list(map(str, adata.obs.columns)), known)
+
+
+def _stored_colors(adata: "AnnData", key: str) -> dict[str, str]:
+    """Scanpy keeps them in the order of the categories, used or not."""
+    if key not in adata.obs or f"{key}_colors" not in adata.uns:
+        return {}
+    names = map(str, adata.obs[key].astype("category").cat.categories)
+    return dict(zip(names, adata.uns[f"{key}_colors"], strict=False))

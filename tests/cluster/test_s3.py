@@ -103,6 +103,16 @@ def test_a_run_on_s3_survives_failing_requests_and_damage(s3, reference, cli):
     assert (verdict.status, verdict.out.count("damaged: stages/quality-")) == (1, 1)
 
 
+def test_a_changed_result_on_s3_can_be_set_aside(s3):
+    from cellsne.store.storage import open_storage
+
+    storage = open_storage("s3://lab/moved")
+    storage.write("result.h5ad", [b"mine"])
+    storage.move("result.h5ad", "result.changed-0.h5ad")
+    assert storage.children() == ["result.changed-0.h5ad"]
+    assert storage.read("result.changed-0.h5ad") == b"mine"
+
+
 def test_one_driver_alone_holds_a_folder_on_s3(s3):
     from cellsne.store.lock import Lock
     from cellsne.store.storage import open_storage

@@ -1,3 +1,4 @@
+import doctest
 import io
 from xml.etree import ElementTree
 
@@ -11,8 +12,9 @@ from PIL import Image
 import cellsne
 from cellsne.cli.main import main
 from cellsne.plotting.colorings import Colorings
-from cellsne.plotting.figure import render_map
+from cellsne.plotting.figure import render_panels
 from cellsne.plotting.palette import group_colors
+from cellsne.plotting.panels import Style, make_panels
 from cellsne.quality.labels import read_column
 from tests.report.support import points, typed_counts
 
@@ -32,6 +34,17 @@ def run(tmp_path_factory):
 
 def new_axes():
     return Figure().subplots()
+
+
+def render_map(positions, groups, **options):
+    return render_panels(positions, make_panels([("", groups)], Style()), Style(), **options)
+
+
+def colors_of(ax, positions):
+    """The colour that each cell was drawn in."""
+    (dots,) = ax.collections
+    drawn = np.linalg.norm(dots.get_offsets()[:, None] - positions, axis=2).argmin(axis=0)
+    return np.asarray(dots.get_facecolors())[drawn]
 
 
 def texts(svg):
@@ -114,6 +127,11 @@ def test_plot_names_its_file_after_the_key(run):
         (["--color", "g12"], "Did you mean G12?"),
         (["--out", "map.gif"], ".png, .svg or .pdf"),
         (["--dpi", "100000"], "30 to 1200"),
+        (["--color", "FOXP3"], "The columns are: cell_type"),
+        (["--color", "G1", "--vmax", "p101"], "percentile such as p99"),
+        (["--groups", "typ 1"], "Did you mean type 1?"),
+        (["--palette", "tab2O"], "neither a colour nor a palette"),
+        (["--split-by", "total_counts"], "column of up to 64 groups"),
     ],
 )
 def test_a_mistaken_plot_is_explained(run, capsys, flags, said):
@@ -158,3 +176,63 @@ def test_a_hundred_groups_are_numbered_on_the_map_and_all_named_in_the_legend():
     groups = read_column(pd.Series([f"neuron {number + 1}" for number in group]))
     shown = set(texts(render_map(positions, groups, format="svg")))
     assert all({f"{n}", f"{n}  neuron {n}"} <= shown for n in range(1, 101))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"color": "G5", "vmin": "p10", "vmax": "p90", "cmap": "magma"},
+        {"color": "G5", "vmin": 1, "vmax": lambda x: float(np.median(x)), "color_map": "Reds"},
+        {"color": "cell_type"},
+        {"color": "cell_type", "groups": ["type 1", "type 3"], "na_color": "pink"},
+        {"color": "cell_type", "palette": ["red", "blue", "green", "black"]},
+    ],
+)
+def test_cells_get_the_colours_that_scanpy_gives_them(run, options):
+    import scanpy as sc
+
+    adata = run.to_anndata()
+    adata.obs["cell_type"] = adata.obs["cell_type"].astype("category")
+    adata.uns["cell_type_colors"] = ["#112233", "#445566", "#778899", "#aabbcc"]
+    ours = cellsne.pl.tsne(adata, ax=new_axes(), **options)
+    theirs = sc.pl.tsne(adata, ax=new_axes(), show=False, legend_loc="none", **options)
+    theirs.collections[0].update_scalarmappable()
+    colors = [colors_of(ax, adata.obsm["X_tsne"]) for ax in (ours, theirs)]
+    np.testing.assert_allclose(*colors, atol=0.015)
+
+
+def test_a_split_shares_axes_and_colours_with_the_whole(run):
+    adata = run.to_anndata()
+    positions = adata.obsm["X_tsne"]
+    whole = colors_of(cellsne.pl.tsne(run, "G5", ax=new_axes()), positions)
+    axes = cellsne.pl.tsne(run, ["G5", "odd"], split_by="cell_type")
+    assert len(axes) == 8
+    assert len({(ax.get_xlim(), ax.get_ylim()) for ax in axes}) == 1
+    for kind, ax in enumerate(axes[:4]):
+        own, colors = np.arange(400) % 4 == kind, colors_of(ax, positions)
+        np.testing.assert_array_equal(colors[own], whole[own])
+        assert len(np.unique(colors[~own], axis=0)) == 1
+
+
+def test_plot_draws_a_panel_for_each_key_and_group(run, tmp_path):
+    flags = ["--color", "G1,G299", "--split-by", "cell_type", "--vmax", "p99", "--dpi", "40"]
+    assert main(["plot", run.path, *flags, "--out", str(tmp_path / "a.svg")]) == 0
+    titles = {f"{gene} · type {kind} (100)" for gene in ("G1", "G299") for kind in range(4)}
+    assert titles <= set(texts((tmp_path / "a.svg").read_bytes()))
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 6000])
+def test_names_of_small_far_groups_lie_right_beside_them_at_any_scale(scale):
+    rng, kind = np.random.default_rng(0), np.arange(1200) % 12
+    adata = points(np.zeros((1200, 1)), kind=[f"cell type {each}" for each in kind])
+    centers = np.c_[kind % 4, kind // 4]
+    adata.obsm["X_tsne"] = scale * (centers + rng.normal(0, 0.02, (1200, 2)))
+    ax = cellsne.pl.tsne(adata, "kind", ax=new_axes())
+    assert len(ax.texts) == 12
+    for label in ax.texts:
+        center = centers[int(label.get_text().split()[-1])]
+        assert 0.05 < np.linalg.norm(np.array(label.get_position()) / scale - center) < 0.25
+
+
+def test_the_example_in_the_docstring_runs():
+    assert doctest.testmod(cellsne.pl).failed == 0

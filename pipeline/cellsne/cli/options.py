@@ -15,6 +15,21 @@ if TYPE_CHECKING:
 
 RUN_GROUPS = ("Input", "Preprocessing", "Map", "Cell types", "Report", "Execution")
 _PREFIX = "setting:"
+# What `--help` shows of a run's settings. The queue's are all shown, where they apply.
+_COMMON = (
+    "layer",
+    "obs",
+    "subset",
+    "min_genes",
+    "max_mito",
+    "doublets",
+    "batch_key",
+    "resolution",
+    "perplexity",
+    "color",
+    "threads",
+    "memory",
+)
 
 
 def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) -> None:
@@ -24,6 +39,40 @@ def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) 
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
     parser.add_argument("--config", metavar="FILE", help="settings in TOML; flags win over it")
     add_settings(parser, groups=groups)
+    rare = {
+        action: action.help
+        for action in parser._actions
+        if (setting := DECLARED.get(action.dest.removeprefix(_PREFIX)))
+        and setting.name not in _COMMON
+        and GROUPS[setting.group] != "Queue"
+    }
+    for action in rare:
+        action.help = argparse.SUPPRESS
+    parser.add_argument(
+        "--help-all", action=_HelpAll, nargs=0, const=rare, help="show every setting"
+    )
+    parser.epilog = f"`{parser.prog} --help-all` shows {len(rare)} more settings."
+
+
+class _HelpAll(argparse.Action):
+    """`const` holds the help of each hidden flag."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *parsed: Any, **more: Any) -> None:
+        for action, text in self.const.items():
+            action.help = text
+        parser.epilog = None
+        parser.print_help()
+        parser.exit()
+
+
+def add_threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--threads",
+        dest=_PREFIX + "threads",
+        default=argparse.SUPPRESS,
+        metavar="N",
+        help="threads to use (default: all cores)",
+    )
 
 
 def requested_run(args: argparse.Namespace) -> "Request":

@@ -18,7 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="COLUMN",
-        help="a column of the run's cells to transfer, with a confidence; may be repeated",
+        help="a column of the run's cells to transfer, with a confidence; may be repeated "
+        "(default: your names, else the labels that say most about the map, else clusters)",
+    )
+    parser.add_argument(
+        "--plot",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="draw the new cells over the map, in FILE.png (default: on)",
     )
     parser.add_argument("--threads", metavar="N", help="threads to use (default: all cores)")
     add_settings(parser, groups=("Input",))
@@ -30,8 +37,9 @@ def execute(args: argparse.Namespace) -> int:
     from cellsne.cluster.machine import usable_cores
     from cellsne.projection.project import project
     from cellsne.readers.fingerprint import input_paths
-    from cellsne.results.export import refuse_inputs, write
+    from cellsne.results.export import export_format, refuse_inputs, write
 
+    export_format(Path(args.out))
     run, given, out = open_run(args.run), given_settings(args), Path(args.out).expanduser()
     threads = DECLARED["threads"].convert(args.threads) or usable_cores()
     refuse_inputs(run, out)
@@ -40,6 +48,16 @@ def execute(args: argparse.Namespace) -> int:
         contents = project(run, args.inputs, args.label, given, threads)
     write(contents, out)
     print(f"placed {len(contents.obs):,} cells; wrote {out}")
+    if args.plot:
+        import numpy as np
+
+        from cellsne.plotting.picture import projection_picture
+
+        placed = np.concatenate(list(contents.obsm["X_tsne"]))
+        label = contents.uns["cellsne"].get("labels", [""])[0]
+        picture = out.with_name(f"{out.name}.png")
+        picture.write_bytes(projection_picture(run, placed, contents.obs, label))
+        print(f"wrote {picture}")
     return 0
 
 

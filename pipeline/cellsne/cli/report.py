@@ -3,10 +3,14 @@
 import logging
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-from cellsne.cli.options import add_settings, given_settings
+from cellsne.cli.options import add_settings, add_threads, given_settings
 from cellsne.cli.run import shown
 from cellsne.errors import InputError
+
+if TYPE_CHECKING:
+    from cellsne.engine.stored import StoredRun
 
 # Past this, UMAP takes many minutes, so it must be asked for.
 _MOST_CELLS_UNASKED = 200_000
@@ -21,25 +25,42 @@ def add_arguments(parser: ArgumentParser) -> None:
         f"{_MOST_CELLS_UNASKED:,} cells)",
     )
     add_settings(parser, groups=("Report",))
+    add_threads(parser)
 
 
 def execute(args: Namespace) -> int:
-    from cellsne.api import extend
-    from cellsne.api import open as open_run
+    from cellsne.api import reopened
+    from cellsne.engine.observer import Observer
+    from cellsne.outputs import update_outputs
+    from cellsne.plotting.colorings import Colorings
     from cellsne.report import umap
-    from cellsne.store.manifest import REPORT
+    from cellsne.store.manifest import PICTURE, REPORT
 
-    run = open_run(args.run)
-    cells = run["quality"].symptoms.cells
     installed = find_spec("umap") is not None
     if args.umap and not installed:
         raise InputError("UMAP is not installed.", "Run `pip install umap-learn`.")
-    if args.umap and cells < umap.FEWEST_CELLS:
-        raise InputError(f"UMAP needs {umap.FEWEST_CELLS} cells or more.", "Leave out --umap.")
-    suits = installed and umap.FEWEST_CELLS <= cells <= _MOST_CELLS_UNASKED
-    if (suits if args.umap is None else args.umap) and umap.find_umap(run) is None:
-        logging.getLogger("cellsne").info("computing UMAP, which is slow; --no-umap skips it")
-        umap.store_umap(run)
-    extend(args.run, **given_settings(args))
+    given = given_settings(args)
+    with reopened(args.run, given) as (run, _):
+        colorings, cells = Colorings(run), run["filter"].cells
+        colorings.resolve(colorings.default)
+        for gene in run.settings.report_genes:
+            colorings.genes.find(gene)
+        if args.umap and cells < umap.FEWEST_CELLS:
+            raise InputError(f"UMAP needs {umap.FEWEST_CELLS} cells or more.", "Leave out --umap.")
+        suits = installed and umap.FEWEST_CELLS <= cells <= _MOST_CELLS_UNASKED
+        if (suits if args.umap is None else args.umap) and umap.find_umap(run) is None:
+            logging.getLogger("cellsne").info("computing UMAP, which is slow; --no-umap skips it")
+            umap.store_umap(run)
+        update_outputs(run, Observer(), (PICTURE, REPORT))
+        _remember(run, {name: given[name] for name in ("color", "report_genes") if name in given})
     print(f"wrote {shown(run.path)}/{REPORT}")
     return 0
+
+
+def _remember(run: "StoredRun", settings: dict[str, Any]) -> None:
+    """Later commands that write the report take these settings from the manifest."""
+    from cellsne.store.manifest import write_manifest
+
+    if settings:
+        changed = {**run.manifest, "settings": run.manifest["settings"] | settings}
+        write_manifest(run.storage, changed)

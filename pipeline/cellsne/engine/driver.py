@@ -48,14 +48,19 @@ class Driver:
     lock: Lock
     scratch: Path
 
-    def run(self, request: Request, stamps: list[Any], digest: str) -> StoredRun:
-        """Compute, resume or repair every stage that the request asks for."""
+    def run(
+        self, request: Request, stamps: list[Any], digest: str, check: Callable[[Results], None]
+    ) -> StoredRun:
+        """Compute, resume or repair every stage that the request asks for.
+
+        `check` is called as soon as the input's genes and columns are known, and may refuse.
+        """
         for name, content in request.given_files.items():
             self.storage.write(name, [content])
         previous = layout.find_manifest(self.storage)
         planner = Planner(self.storage, digest, request.settings, adopt_folders(request, digest))
         try:
-            return self._run_stages(request, stamps, planner, previous)
+            return self._run_stages(request, stamps, planner, previous, check)
         except InputError:
             # A mistaken setting must not displace the run that was here.
             if previous:
@@ -83,7 +88,12 @@ class Driver:
         return replace(run, finished=finished, costs=costs, manifest=manifest)
 
     def _run_stages(
-        self, request: Request, stamps: list[Any], planner: Planner, previous: dict[str, Any]
+        self,
+        request: Request,
+        stamps: list[Any],
+        planner: Planner,
+        previous: dict[str, Any],
+        check: Callable[[Results], None],
     ) -> StoredRun:
         finished: dict[str, Any] = {}
         costs, size = {}, None
@@ -97,13 +107,16 @@ class Driver:
             with self._watching_input(request, stamps, stage, folder):
                 result, cost = self._run_stage(stage, folder, so_far, request.inputs, size)
             finished[stage.name], costs[stage.name] = result, cost
+            if stage in graph.TABLES and not set(graph.TABLES) & set(waiting):
+                check(Results(planner.settings, finished))
             if stage.size:
                 size = stage.size(result, size)
                 if size.is_filtered:
                     check_fit(size, request.settings, self.executor.local_workers)
             if stage.name == layout.MAP_STAGE:
                 layout.keep_map(self.storage, manifest)
-                if request.settings.until is None:
+                # A run that writes its outputs takes these along, or they would be lost there.
+                if set(graph.requested(request.settings)) >= set(graph.of_run(request.settings)):
                     waiting += [s for s in graph.ON_REQUEST if s.name in manifest["stages"]]
         return StoredRun(planner.settings, finished, self.storage, manifest, costs, request.inputs)
 

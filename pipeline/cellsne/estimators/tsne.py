@@ -16,7 +16,7 @@ from cellsne.estimators.matrices import map_distances, map_rows
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.neighbors.queries import Metric, densified, nearest_rows
 from cellsne.tsne import plan
-from cellsne.tsne.placement import NEIGHBORS, place
+from cellsne.tsne.placement import NEIGHBORS, place, tail_of
 
 Callback = Callable[[int, float, np.ndarray], object]
 _FLOATS = (np.float32, np.float64)
@@ -188,7 +188,9 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
         threads, k = thread_count(self.n_jobs), min(NEIGHBORS, len(self.embedding_))
         indices, distances = nearest_rows(self._reference, x, k, self._metric(), threads)
-        return place(indices, distances, self.embedding_, dof=self.dof, threads=threads)
+        return place(
+            indices, distances, self.embedding_, dof=tail_of(self.kernel, self.dof), threads=threads
+        )
 
     def _metric(self) -> Metric:
         return Metric(self.metric, self.metric_params or None)

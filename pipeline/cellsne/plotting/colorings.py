@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cellsne.engine.stored import StoredRun
-from cellsne.errors import InputError
-from cellsne.quality.labels import CLUSTER, LEIDEN, Column, Groups, read_column
-from cellsne.readers.genes import gene_symbols
+from cellsne.plotting.keys import GeneNames
+from cellsne.plotting.palette import group_colors
+from cellsne.quality.labels import CLUSTER, LABEL, LEIDEN, Column, Groups, read_column
 from cellsne.readers.sparse import Csr, SparseRows
-from cellsne.results.summary import obs_columns
+from cellsne.results.contents import map_columns
 from cellsne.results.tables import cell_table, with_columns
-from cellsne.settings.values import did_you_mean
 from cellsne.stages.filtered_counts import FilteredCounts
 
 
@@ -26,15 +25,11 @@ class Colorings:
 
     @cached_property
     def obs(self) -> pd.DataFrame:
-        return with_columns(cell_table(self.run), obs_columns(self.run))
+        return with_columns(cell_table(self.run), map_columns(self.run))
 
     @cached_property
-    def var(self) -> pd.DataFrame:
-        return self.run["ingest"].var()
-
-    @cached_property
-    def symbols(self) -> list[str]:
-        return gene_symbols(self.var)
+    def genes(self) -> GeneNames:
+        return GeneNames(self.run["ingest"].var())
 
     @cached_property
     def chosen_genes(self) -> np.ndarray:
@@ -42,27 +37,47 @@ class Colorings:
 
     @property
     def default(self) -> str:
-        return self.run.settings.color or self.run["quality"].grouping
+        named = LABEL if LABEL in self.obs else None
+        return self.run.settings.color or named or self.run["quality"].grouping
+
+    def resolve(self, key: str) -> str | int:
+        """The name of a column, or the place of a gene."""
+        return key if key in self.obs else self.genes.find(key, list(self.obs.columns))
+
+    def is_clusters(self, key: str) -> bool:
+        return key == CLUSTER or (key == LEIDEN and "clusters" in self.run)
 
     def __getitem__(self, key: str) -> Column:
-        if key not in self.obs:
-            return self.expression([self.find_gene(key)])[:, 0]
-        if key == CLUSTER or (key == LEIDEN and "clusters" in self.run):
-            return self._clusters()
-        return read_column(self.obs[key])
+        return self.several([key])[0][1]
 
-    def markers(self, column: str) -> list[list[int]]:
-        if column in (CLUSTER, LEIDEN) and "markers" in self.run:
+    def several(self, keys: Sequence[str]) -> list[tuple[str, Column]]:
+        """Each key with its values. The genes among them are read in one pass."""
+        genes = {key: gene for key in keys if isinstance(gene := self.resolve(key), int)}
+        read = self.expression(list(genes.values())).T if genes else ()
+        values = dict(zip(genes, read, strict=True))
+        return [(key, values[key] if key in genes else self._column(key)) for key in keys]
+
+    def colors(self, key: str) -> dict[str, str]:
+        """The colour that each group of a column has in the run's own figures."""
+        groups = read_column(self.obs[key])
+        names = groups.names if isinstance(groups, Groups) else []
+        return dict(zip(names, group_colors(len(names)), strict=True))
+
+    def group_names(self, keys: Sequence[str], typed: Sequence[str]) -> list[str]:
+        """A cluster is typed by its number, though it is shown with its markers."""
+        named = self._clusters().names if typed and any(map(self.is_clusters, keys)) else []
+        full = {name.partition(":")[0]: name for name in named}
+        return [full.get(name, name) for name in typed]
+
+    def markers(self, column: str = CLUSTER) -> list[list[int]]:
+        """For each group of the column, the genes that name it."""
+        if self.is_clusters(column) and "markers" in self.run:
             return self.run["markers"].specific_genes()[LEIDEN]
-        return [
-            self.chosen_genes[top].tolist() for top in self.run["quality"].markers.get(column, [])
-        ]
+        tops = self.run["quality"].markers.get(column, [])
+        return [self.chosen_genes[top].tolist() for top in tops]
 
-    def find_gene(self, key: str) -> int:
-        for names in (self.var.index.tolist(), self.symbols):
-            if key in names:
-                return names.index(key)
-        raise unknown_key(key, list(self.obs.columns), self.symbols)
+    def _column(self, key: str) -> Column:
+        return self._clusters() if self.is_clusters(key) else read_column(self.obs[key])
 
     def expression(self, genes: Sequence[int], cells: np.ndarray | None = None) -> np.ndarray:
         """Transformed values (cells, genes). Only genes that were not chosen need the input."""
@@ -72,7 +87,7 @@ class Colorings:
         if np.isin(genes, self.chosen_genes).all():
             held, blocks = self.chosen_genes, map(SparseRows.to_csr, normalized.matrix)
         else:
-            if run.manifest["inputs"]:
+            if run["ingest"].original is not None:
                 run.check_input()
             held, kept = np.unique(genes), FilteredCounts(run["ingest"], filtered)
             mask = np.isin(np.arange(filtered.input_genes), held)
@@ -93,19 +108,10 @@ class Colorings:
     def _clusters(self) -> Groups:
         """Named by their markers, from which a biologist can tell the cell type."""
         clusters = Groups.numbered(self.run["quality"].cells.cluster)
-        if len(markers := self.markers(CLUSTER)) < 2:
+        if len(markers := self.markers()) < 2:
             return clusters
         names = [
-            " ".join([f"{number}:", *(self.symbols[gene] for gene in top[:2])])
+            " ".join([f"{number}:", *(self.genes.symbols[gene] for gene in top[:2])])
             for number, top in zip(clusters.names, markers, strict=True)
         ]
         return Groups(clusters.codes, names)
-
-
-def unknown_key(key: str, columns: list[str], genes: list[str]) -> InputError:
-    recased = [name for name in (*columns, *genes) if name.lower() == key.lower()]
-    return InputError(
-        f"There is no column of cells and no gene called {key!r} to colour by.",
-        (f"Did you mean {recased[0]}?" if recased else did_you_mean(key, [*columns, *genes]))
-        or f"The columns are: {', '.join(columns) or 'none'}.",
-    )

@@ -35,6 +35,6 @@ def color_range(values: np.ndarray) -> tuple[float, float]:
     if not len(known):
         return 0.0, 1.0
     low, high = np.quantile(known[:: len(known) // 20_000 + 1], [0.005, 0.995])
-    if low == high:
+    if low == high or np.mean(known > low) < 0.02:
         low, high = known.min(), known.max()
     return float(low), float(high if high > low else low + 1)

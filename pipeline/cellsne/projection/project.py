@@ -13,13 +13,14 @@ from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.neighbors.queries import Metric, nearest_rows
 from cellsne.projection.novelty import USUAL_SHARE, NoveltyScorer
+from cellsne.quality.labels import LABEL
 from cellsne.readers import genes
 from cellsne.readers.combine import Combined
 from cellsne.readers.dataset import Context, listed, no_such
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
 from cellsne.readers.source import spans
 from cellsne.records import join
-from cellsne.results.contents import Contents, embeddings
+from cellsne.results.contents import Contents, embeddings, map_columns
 from cellsne.results.tables import cell_table, with_columns
 from cellsne.settings import lookup
 from cellsne.settings.inputs import InputSettings
@@ -51,7 +52,9 @@ def project(
 ) -> Contents:
     """`given` holds the settings for reading the new cells."""
     positions = run["embed"].positions
-    reference = _Reference(run, join(run[pca.STAGE].representation).x, cell_table(run), threads)
+    obs = with_columns(cell_table(run), map_columns(run))
+    reference = _Reference(run, join(run[pca.STAGE].representation).x, obs, threads)
+    labels = labels or _default_labels(run, obs)
     known_labels = {label: _label_column(reference, label) for label in labels}
     scorer = NoveltyScorer.of(run, reference.x, lambda rows, k: reference.neighbors(rows, k)[0])
     with scratch_context(_input_settings(run, given)) as context:
@@ -68,7 +71,7 @@ def project(
     placed, parts = [], []
     for start, stop in spans(len(x)):
         indices, distances = reference.neighbors(x[start:stop], placement.NEIGHBORS)
-        dof = run.settings.dof
+        dof = placement.tail_of(run.settings.kernel, run.settings.dof)
         placed.append(placement.place(indices, distances, positions, dof=dof, threads=threads))
         # Of identical reference cells, one of the same name is the cell itself.
         namesake = own[start:stop]
@@ -90,11 +93,19 @@ def project(
         f"Of cells like the map's own, about {1 - USUAL_SHARE:.0%} would be."
     )
     facts = {"version": __version__, "reference": run.manifest["stages"]["embed"]}
+    facts |= {"labels": list(labels)} if labels else {}
     return Contents(
         obs=with_columns(query.obs, columns),
         obsm={next(iter(embeddings(run))): [x], "X_tsne": placed},
         uns={"cellsne": facts | ({"missing_genes": missing} if missing else {})},
     )
+
+
+def _default_labels(run: StoredRun, obs: pd.DataFrame) -> list[str]:
+    """The user's names for the cells, or else the labels that the map is judged by."""
+    if LABEL in obs:
+        return [LABEL]
+    return [run["quality"].grouping] if "quality" in run else []
 
 
 def _label_column(reference: _Reference, label: str) -> pd.Categorical:

@@ -15,6 +15,7 @@ LEIDEN = "cellsne_cluster"
 CLUSTER = "tsne_cluster"
 RELIABILITY = "tsne_reliability"
 STABILITY = "tsne_stability"
+LABEL = "cellsne_label"
 
 _MOST_NUMBERED_GROUPS = 50
 _MOST_GROUPS = 1000
@@ -79,7 +80,7 @@ def read_column(values: pd.Series) -> Column:
     if isinstance(values.dtype, pd.CategoricalDtype):
         order = order[np.argsort(levels.codes[order])]
     else:
-        order = np.array(sorted(order, key=lambda level: _natural(names[level])), int)
+        order = np.array(sorted(order, key=lambda level: natural_order(names[level])), int)
     kept = [names[level] for level in order]
     renumbered = np.full(len(levels) + 1, len(kept), np.int16)
     renumbered[order], renumbered[-1] = np.arange(len(kept)), -1
@@ -136,6 +137,6 @@ def _numbers_groups(values: pd.Series) -> bool:
     )
 
 
-def _natural(name: str) -> list[str]:
+def natural_order(name: str) -> list[str]:
     """A sort key that puts "cluster 2" before "cluster 10"."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name.lower())]

@@ -62,7 +62,12 @@ def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray
     if genes:
         values = colorings.expression(list(genes), cells)
         entries += [
-            {"name": colorings.symbols[gene], "section": "Genes", "note": note, **_gene(column)}
+            {
+                "name": colorings.genes.symbols[gene],
+                "section": "Genes",
+                "note": note,
+                **_gene(column),
+            }
             for (gene, note), column in zip(genes.items(), values.T.copy(), strict=True)
         ]
     data = {
@@ -88,8 +93,8 @@ def _genes(colorings: Colorings) -> dict[int, str]:
             for gene, name in zip(genes, groups.names, strict=True):
                 group = f"cluster {name.partition(':')[0]}" if column == CLUSTER else name
                 markers.setdefault(gene, f"A marker of {group}.")
-    best = sorted(list(markers)[:_MOST_MARKERS], key=colorings.symbols.__getitem__)
-    return dict.fromkeys(map(colorings.find_gene, asked), "") | {
+    best = sorted(list(markers)[:_MOST_MARKERS], key=colorings.genes.symbols.__getitem__)
+    return dict.fromkeys(map(colorings.genes.find, asked), "") | {
         gene: markers[gene] for gene in best
     }
 

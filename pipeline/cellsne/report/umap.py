@@ -10,6 +10,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
+from cellsne.cluster.machine import usable_cores
 from cellsne.engine.stored import StoredRun
 from cellsne.quality.measures import Measures, measure
 from cellsne.stages import quality
@@ -64,7 +65,9 @@ def store_umap(run: StoredRun) -> None:
     facts = {
         "format": _FORMAT,
         "of": run.manifest["stages"]["quality"],
-        "measures": to_stored(measure(x, [positions], groups)[0]),
+        "measures": to_stored(
+            measure(x, [positions], groups, run.settings.threads or usable_cores())[0]
+        ),
         "description": f"umap-learn {version('umap-learn')}, {NEIGHBORS} neighbours, "
         f"minimum distance {_MIN_DIST}",
     }

@@ -9,8 +9,7 @@ from scipy import sparse
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.results.assemble import writable
-from cellsne.results.contents import contents_of
-from cellsne.results.summary import obs_columns
+from cellsne.results.contents import contents_of, map_columns
 from cellsne.results.tables import gene_columns, scatter, with_columns
 from cellsne.stages import filter, normalize
 
@@ -27,7 +26,7 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
             "Pass the object that the run was made from, with its cell names unchanged.",
         )
 
-    columns = {**run[filter.STAGE].quality_columns(), **obs_columns(run)}
+    columns = {**run[filter.STAGE].quality_columns(), **map_columns(run)}
     taken = {name: _take(values, rows) for name, values in columns.items()}
     # Quality columns that the user has already are theirs, and may cover the dropped cells too.
     theirs = set(run[filter.STAGE].quality_columns()).intersection(adata.obs)

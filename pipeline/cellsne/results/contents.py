@@ -14,6 +14,7 @@ from cellsne.preprocess.expression import select
 from cellsne.readers.sparse import Csr
 from cellsne.records import Rows
 from cellsne.results.entries import pca_entries, tsne_parameters
+from cellsne.results.labels import label_column
 from cellsne.results.markers import rank_genes_groups
 from cellsne.results.summary import obs_columns, uns_entry
 from cellsne.results.tables import cell_table, gene_table, with_columns
@@ -95,7 +96,7 @@ def contents_of(
     if "markers" in run:
         uns["rank_genes_groups"] = rank_genes_groups(run, use_raw=raw)
     return Contents(
-        obs=with_columns(cell_table(run), obs_columns(run)),
+        obs=with_columns(cell_table(run), map_columns(run)),
         var=var,
         matrices=_all_genes(run) if all_genes else _chosen_genes(run),
         raw_var=run["ingest"].var() if raw else None,
@@ -121,6 +122,11 @@ def embeddings(run: StoredRun) -> dict[str, Iterable[np.ndarray]]:
 
 def representation_key(run: StoredRun) -> str:
     return [name for name in embeddings(run) if name != "X_tsne"][-1]
+
+
+def map_columns(run: StoredRun) -> dict[str, Any]:
+    """The `obs` columns that the run found, and the names that the user gave."""
+    return obs_columns(run) | label_column(run)
 
 
 def _run_entries(run: StoredRun) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def export(
     if is_url(os.fspath(file)):
         raise InputError(f"{redact(str(file))}: export writes local files only.", "Give a path.")
     path = Path(file).expanduser()
-    if _suffix(path) == ".csv":
+    if export_format(path) == ".csv":
         if all_genes or neighbors:
             raise InputError(
                 f"{path}: a CSV file holds the map and the cells' columns, but no genes or graph.",
@@ -52,7 +52,7 @@ def export(
 
 def write(contents: Contents, path: Path) -> None:
     """Write in the format that the suffix names. An old file stays until the new is whole."""
-    suffix = _suffix(path)
+    suffix = export_format(path)
     if path.is_dir() and not (suffix == ".zarr" and _replaceable(path)):
         raise InputError(f"{path} is a folder that holds other things.", "Choose another name.")
     try:
@@ -93,7 +93,7 @@ def refuse_inputs(run: StoredRun, path: Path) -> None:
                 )
 
 
-def _suffix(path: Path) -> str:
+def export_format(path: Path) -> str:
     if path.suffix.lower() not in (".h5ad", ".zarr", ".csv"):
         raise InputError(
             f"{path}: the name does not say which format to write.",

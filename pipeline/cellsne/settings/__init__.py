@@ -93,6 +93,6 @@ def lookup(name: str) -> Setting:
     if spelled not in DECLARED:
         raise InputError(
             f"There is no setting called {name!r}.",
-            did_you_mean(spelled, DECLARED) or "`cellsne run --help` lists them all.",
+            did_you_mean(spelled, DECLARED) or "`cellsne run --help-all` lists them all.",
         )
     return DECLARED[spelled]

@@ -10,7 +10,7 @@ class ReportSettings:
     color: str | None = setting(
         None,
         "the obs column or gene that colours map.png and opens the report "
-        "(default: the labels that say most about the map, else clusters)",
+        "(default: your names, else the labels that say most about the map, else clusters)",
     )
     report_genes: tuple[str, ...] = setting(
         (), "genes that the report can colour by, besides the markers it finds"

@@ -2,10 +2,10 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from difflib import get_close_matches
 from numbers import Real
 from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
@@ -72,8 +72,38 @@ class Setting:
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    close = get_close_matches(word, list(known), n=1)
-    return f"Did you mean {close[0]}?" if close else ""
+    """The names that are a slip of the hand from `word`, or else the few that it begins."""
+    typed = _bare(word)
+    bare = {name: _bare(name) for name in known}
+    most = 0 if len(typed) < 3 else 1 if len(typed) < 7 else 2
+    slips = {
+        name: _edits(typed, other)
+        for name, other in bare.items()
+        if abs(len(other) - len(typed)) <= most and len(set(typed) - set(other)) <= most
+    }
+    fewest = min([most, *slips.values()])
+    close = [name for name, count in slips.items() if count == fewest]
+    if not close and len(typed) >= 4:
+        close = [name for name, other in bare.items() if other.startswith(typed)]
+    close.sort(key=lambda name: (not bare[name].startswith(typed), name))
+    return f"Did you mean {' or '.join(close[:3])}?" if close else ""
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _edits(one: str, other: str) -> int:
+    """The fewest insertions, deletions, substitutions and swaps that turn one into the other."""
+    rows = [list(range(len(other) + 1))]
+    for i, letter in enumerate(one):
+        row = [i + 1]
+        for j, theirs in enumerate(other):
+            count = min(rows[i][j + 1] + 1, row[j] + 1, rows[i][j] + (letter != theirs))
+            swapped = i and j and (letter, one[i - 1]) == (other[j - 1], theirs)
+            row.append(min(count, rows[i - 1][j - 1] + 1) if swapped else count)
+        rows.append(row)
+    return rows[-1][-1]
 
 
 def _alternatives(annotation: Any) -> tuple[Any, ...]:

@@ -26,11 +26,13 @@ GIVEN = "given"
 SCRATCH = "scratch"
 JOBS = "jobs"
 UMAP = "umap.npz"
+LABELS = "labels.json"
 OUTPUTS = ("result.h5ad", "markers.csv", "map.png", "report.html")
 RESULT, MARKERS, PICTURE, REPORT = OUTPUTS
 # All that cellsne writes in a run folder. Whatever else is there belongs to the user.
 OWN_NAMES = (
     UMAP,
+    LABELS,
     MANIFEST,
     OUTPUT_RECORD,
     STAGES,

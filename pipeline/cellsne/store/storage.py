@@ -150,6 +150,11 @@ class Storage:
             else:
                 path.unlink()
 
+    def move(self, name: str, new: str) -> None:
+        """On an object store this copies and then deletes, so both may exist for a while."""
+        with self._explained("write", new):
+            Path(self.root, name).replace(Path(self.root, new))
+
     @contextmanager
     def _replacing(self, name: str) -> Iterator[Path]:
         path = Path(self.root, name)
@@ -258,6 +263,12 @@ class RemoteStorage(Storage):
         with suppress(FileNotFoundError), self._request("delete", name) as (fs, path):
             for file in fs.find(path):
                 fs.rm_file(file)
+
+    def move(self, name: str, new: str) -> None:
+        with self._request("write", new) as (fs, path):
+            old = path.removesuffix(new) + name
+            fs.cp_file(old, path)
+            fs.rm_file(old)
 
     @contextmanager
     def _request(self, action: str, name: str) -> Iterator[tuple[Any, str]]:

@@ -29,6 +29,11 @@ def weights(distances: np.ndarray, reference_cells: int) -> np.ndarray:
     return conditional(distances, max(1.0, perplexity))
 
 
+def tail_of(kernel: str, dof: float) -> float:
+    """The `dof` to place with. A Gaussian is the Student kernel with infinitely many."""
+    return dof if kernel == "student" else math.inf
+
+
 def place(
     indices: np.ndarray,
     distances: np.ndarray,

@@ -1,0 +1,70 @@
+"""Where a group's name goes: on its cells or right beside them, and clear of other groups."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellsne.quality.labels import Groups, squared_gaps
+
+_CELLS_A_GROUP = 120
+_ANGLES = np.radians([90, 270, 0, 180, 45, 135, 315, 225])
+_DIRECTIONS = np.c_[np.cos(_ANGLES), np.sin(_ANGLES)]
+# Between the middle of a group and the edge of its name, in lines of text.
+_GAPS = (0.3, 0.7, 1.2, 2, 3.2)
+
+
+@dataclass(frozen=True)
+class Place:
+    group: int
+    at: np.ndarray
+    # The cell to draw a line to, if the name could be taken for another group's.
+    points_to: np.ndarray | None
+
+
+def place_names(
+    flat: np.ndarray, groups: Groups, widths: Mapping[int, float], line: float, frame: np.ndarray
+) -> Iterator[Place]:
+    """In the order of `widths`, as far as there is room. All lengths are in the map's units.
+
+    `line` is a name's height, and `frame` (2, 2) holds the lowest and the highest corner.
+    """
+    shuffled = np.random.default_rng(0).permutation(len(flat))
+    by_group = shuffled[np.argsort(groups.codes[shuffled], kind="stable")]
+    starts = np.searchsorted(groups.codes[by_group], np.arange(len(groups.names)))
+    samples = {g: by_group[starts[g] :][: min(groups.sizes[g], _CELLS_A_GROUP)] for g in widths}
+    cells = np.concatenate(list(samples.values()))
+    points, codes = flat[cells].astype(np.float64), groups.codes[cells]
+    share = 1 / np.minimum(groups.sizes, _CELLS_A_GROUP)[codes]
+    taken = np.empty((0, 4))
+    for group, width in widths.items():
+        own, half = codes == group, np.array([width, line]) / 2
+        middle = _middle(points[own])
+        steps = [np.zeros((1, 2)), *(_DIRECTIONS * (half + gap * line) for gap in _GAPS)]
+        spots = (middle + np.concatenate(steps)).clip(frame[0] + half, frame[1] - half)
+        across, up = (np.abs(spots[:, [axis]] - points[:, axis]) for axis in (0, 1))
+        outside = np.hypot((across - half[0]).clip(0), (up - half[1]).clip(0))
+        hidden = (outside == 0) * share
+        # Stray cells do not count as the group being near.
+        away = np.quantile(outside[:, own], 0.1, axis=1) / line
+        misleads = ~own[np.hypot(across, up).argmin(axis=1)]
+        cost = (
+            4 * (hidden[:, own].sum(axis=1) - 0.25).clip(0)
+            + 4 * hidden[:, ~own].sum(axis=1)
+            + away
+            + misleads
+            + 0.05 * np.linalg.norm(spots - middle, axis=1) / line
+        )
+        clashes = (np.abs(spots[:, None] - taken[:, :2]) < half + taken[:, 2:]).all(axis=2)
+        cost[clashes.any(axis=1)] = np.inf
+        if np.isfinite(cost[best := cost.argmin()]):
+            taken = np.vstack([taken, [*spots[best], *half]])
+            needs_line = best > 0 and (misleads[best] or away[best] > 0.6)
+            yield Place(group, spots[best], middle if needs_line else None)
+
+
+def _middle(points: np.ndarray) -> np.ndarray:
+    """The cell at the heart of the group's main island. Its mean may lie between islands."""
+    gaps = np.sort(squared_gaps(points))[:, : len(points) // 2 + 1]
+    core = points[np.argsort(gaps.sum(axis=1))[: len(points) // 2 + 1]]
+    return core[np.square(core - np.median(core, axis=0)).sum(axis=1).argmin()]

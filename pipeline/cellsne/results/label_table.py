@@ -1,0 +1,135 @@
+"""A table of names, saved by the report or typed by hand, as names for a run's cells."""
+
+import os
+import re
+from collections.abc import Iterator
+
+import pandas as pd
+
+from cellsne.engine.stored import StoredRun
+from cellsne.errors import InputError, warn
+from cellsne.readers.dataset import listed
+from cellsne.readers.delimited import Records, read_records
+from cellsne.readers.files import File, reading
+from cellsne.readers.opening import scratch_context
+from cellsne.readers.sheet import position
+from cellsne.results.contents import map_columns
+from cellsne.settings.inputs import InputSettings
+from cellsne.store.keys import hash_array
+
+_CELL = ("cell", "cells", "barcode", "barcodes", "cellbarcode", "cellid", "cellname", "obsnames")
+_CLUSTER = ("cluster", "clusters", "cellsnecluster", "tsnecluster", "clusterid", "clusternumber")
+_NAME = ("name", "names", "cellsnelabel", "label", "labels", "celltype", "annotation")
+# "3", a spreadsheet's "3.0" or "03", "cluster 3", and the legend's "3: CD3D IL7R".
+_CLUSTER_NUMBER = re.compile(r"(?:cluster\s*)?0*(\d+)(?:[.,]0*)?(?::.*)?", re.I)
+# What exports put before text that a spreadsheet would run as a formula.
+_FORMULA_GUARD = re.compile(r"^'(?=[=+@-])")
+_LAYOUTS = "Give it a header, and the columns cluster,name or cell,name."
+
+
+def clusters_of(run: StoredRun) -> pd.Categorical:
+    run.require("quality")
+    return map_columns(run)["tsne_cluster"]
+
+
+def clustering_key(clusters: pd.Categorical) -> str:
+    """It starts with a letter, or a spreadsheet might take it for a number."""
+    return "k" + hash_array(clusters.codes.astype("int32"))
+
+
+def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str, str]:
+    """The name of each cell that the table speaks of; "" takes a name away.
+
+    A cell's own row wins over that of its cluster.
+    """
+    file = File.at(path)
+    table = _read(file)
+    cell_at, cluster_at, name_at = (position(table.header, n) for n in (_CELL, _CLUSTER, _NAME))
+    if cell_at is None and not table.header[0]:
+        cell_at = 0
+    if name_at is None or (cell_at is None and cluster_at is None):
+        raise InputError(f"{file.name} has the columns {listed(table.header)}.", _LAYOUTS)
+    by_cell, by_cluster = [], []
+    for line, row in zip(table.lines, table.rows, strict=True):
+        name = " ".join(_FORMULA_GUARD.sub("", row[name_at]).split())
+        if cell_at is not None and row[cell_at]:
+            by_cell.append((line, _FORMULA_GUARD.sub("", row[cell_at]), name))
+        elif cluster_at is not None and row[cluster_at]:
+            number = _CLUSTER_NUMBER.fullmatch(row[cluster_at])
+            by_cluster.append((line, number[1] if number else row[cluster_at], name))
+        elif name:
+            raise InputError(
+                f"{file.name}, line {line}: the name {name!r} has no cell or cluster.",
+                "Fill it in, or delete the line.",
+            )
+    cells = run["ingest"].obs().index
+    labels = dict(_of_clusters(run, cells, file, table, by_cluster)) if by_cluster else {}
+    return labels | (_of_cells(cells, file, by_cell) if by_cell else {})
+
+
+def _read(file: File) -> Records:
+    def is_header(row: list[str]) -> bool:
+        return position(row, _NAME) is not None
+
+    with reading(file.name), scratch_context(InputSettings()) as context:
+        if file.head(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{file.name} is a workbook, not a text table.", "Save it as CSV.")
+        table = read_records(file, context, is_header)
+    for warning in context.warnings:
+        warn(warning)
+    return table
+
+
+def _named_once(file: File, rows: list[tuple[int, str, str]], kind: str) -> dict[str, str]:
+    first: dict[str, tuple[int, str]] = {}
+    for line, key, name in rows:
+        earlier, other = first.setdefault(key, (line, name))
+        if other != name:
+            raise InputError(
+                f"{file.name}: lines {earlier} and {line} give the {kind} {key} two names, "
+                f"{other!r} and {name!r}.",
+                f"Keep one row for each {kind}.",
+            )
+    return {key: name for key, (_, name) in first.items()}
+
+
+def _of_clusters(
+    run: StoredRun, cells: pd.Index, file: File, table: Records, rows: list[tuple[int, str, str]]
+) -> Iterator[tuple[str, str]]:
+    clusters = clusters_of(run)
+    key_at = position(table.header, ("clustering",))
+    if key_at is not None and set(table.column(key_at)) - {"", clustering_key(clusters)}:
+        raise InputError(
+            f"{file.name} was saved from a report with other clusters than the run has now.",
+            "Run again with that report's settings, store the names, and then change the settings.",
+        )
+    known = clusters.categories
+    for line, cluster, _ in rows:
+        if cluster not in known:
+            raise InputError(
+                f"{file.name}, line {line}: the run has no cluster {cluster!r}.",
+                f"Its clusters are numbered from {known[0]} to {known[-1]}.",
+            )
+    kept = cells[run["filter"].cell_mask()]
+    for cluster, name in _named_once(file, rows, "cluster").items():
+        yield from ((cell, name) for cell in kept[clusters == cluster])
+
+
+def _of_cells(cells: pd.Index, file: File, rows: list[tuple[int, str, str]]) -> dict[str, str]:
+    named = _named_once(file, rows, "cell")
+    given = pd.Index(list(named), dtype=object)
+    strays = given[~given.isin(cells)]
+    if len(strays) == len(given):
+        raise InputError(
+            f"{file.name}: no row matches a cell. It has {listed(given[:3])}; the cells are "
+            f"called {listed(cells[:3])}.",
+            "Spell the cells as the run does, or call the column cluster if it holds clusters.",
+        )
+    if len(strays):
+        warn(
+            f"{file.name}: {len(strays):,} of {len(given):,} cells are not in the run "
+            f"({listed(strays[:3])}), and get no name."
+        )
+    for cell in strays:
+        del named[cell]
+    return named
