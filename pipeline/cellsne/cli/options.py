@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_origin
 
@@ -17,10 +18,8 @@ RUN_GROUPS = ("Input", "Preprocessing", "Map", "Cell types", "Report", "Executio
 _PREFIX = "setting:"
 # What `--help` shows of a run's settings. The queue's are all shown, where they apply.
 _COMMON = (
-    "layer",
     "obs",
     "subset",
-    "min_genes",
     "max_mito",
     "doublets",
     "batch_key",
@@ -28,7 +27,6 @@ _COMMON = (
     "perplexity",
     "color",
     "threads",
-    "memory",
 )
 
 
@@ -48,6 +46,8 @@ def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) 
     }
     for action in rare:
         action.help = argparse.SUPPRESS
+    # A narrow column of flags leaves the text more room, and so fewer lines.
+    parser.formatter_class = partial(argparse.HelpFormatter, max_help_position=20)
     parser.add_argument(
         "--help-all", action=_HelpAll, nargs=0, const=rare, help="show every setting"
     )

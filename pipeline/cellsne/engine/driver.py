@@ -77,7 +77,7 @@ class Driver:
         folders = planner.plan([stage], recorded["stages"])
         own = {name: getattr(settings, name) for name in stage.settings}
         manifest = {**recorded, "stages": folders, "settings": recorded["settings"] | own}
-        sizing = [each for each in graph.upstream([stage]) if each.size][-1]
+        sizing = [each for each in graph.upstream([stage], settings) if each.size][-1]
         assert sizing.size is not None
         result, cost = self._run_stage(
             stage, folders[stage.name], run, run.inputs, sizing.size(run[sizing], None)

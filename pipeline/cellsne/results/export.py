@@ -43,7 +43,7 @@ def export(
             )
         run.require("embed")
     refuse_inputs(run, path)
-    if _suffix(path) == ".csv":
+    if export_format(path) == ".csv":
         write(contents_of(run), path)
     else:
         write(result_of(run, all_genes=all_genes, neighbors=neighbors), path)
