@@ -65,7 +65,7 @@ def threshold(scores: DoubletScores, rate: float) -> float:
     valley = _valley(scores.simulated)
     if (
         valley is not None
-        and np.mean(scores.simulated > valley) > 0.2
+        and np.mean(scores.simulated > valley) > 1 / 3
         and np.mean(scores.observed > valley) < 3 * rate
     ):
         return valley

@@ -43,7 +43,7 @@ def _take_best(
     for j in range(count):
         group = np.uint32(links.reached[j])
         if links.weight[group] - cost * totals[group] > gain:
-            best, gain = np.int64(group), links.weight[group] - cost * totals[group]
+            best, gain = int(np.int64(group)), links.weight[group] - cost * totals[group]
         links.weight[group] = 0
     return best
 
@@ -74,7 +74,7 @@ def move_nodes(
         for e in range(first, last):
             reached = community[np.uint32(network.indices[e])]
             count = _add_link(links, count, reached, network.weights[e])
-        own, strength = np.int64(community[node]), network.strength[node]
+        own, strength = int(np.int64(community[node])), network.strength[node]
         totals[own] -= strength
         sizes[own] -= 1
         # The margin keeps rounding from sending a node to and fro for ever.
