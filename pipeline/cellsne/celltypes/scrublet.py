@@ -24,7 +24,8 @@ _COMPONENTS = 30
 _MOST_PROBES = 8000
 _QUERIES = 4096
 _BINS = 256
-_USUAL_THRESHOLD = 0.25
+# Without a valley, a call needs a score this many times the expected rate.
+_LEAST_ENRICHMENT = 3
 
 
 class DoubletScores(NamedTuple):
@@ -69,7 +70,7 @@ def threshold(scores: DoubletScores, rate: float) -> float:
         and np.mean(scores.observed > valley) < 3 * rate
     ):
         return valley
-    return max(float(np.quantile(scores.observed, 1 - rate)), _USUAL_THRESHOLD)
+    return max(float(np.quantile(scores.observed, 1 - rate)), min(_LEAST_ENRICHMENT * rate, 0.5))
 
 
 def _valley(values: np.ndarray) -> float | None:
