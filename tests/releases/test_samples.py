@@ -18,7 +18,7 @@ from tests.releases.cases import MAPS, cells, digest, series
 
 SAMPLE = Path(__file__).with_name("samples") / "0.2.0.tar.xz"
 UP_TO_P = {"filter", "normalize", "pca", "harmony", "neighbors", "sigma", "affinity"}
-CLASSIC = {}
+CLASSIC = {"schedule": "classic"}
 
 
 @pytest.fixture

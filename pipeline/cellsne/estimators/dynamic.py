@@ -68,6 +68,7 @@ dof, n_jobs
         dof: float = 1.0,
         n_jobs: int | None = None,
         checkpoints: Folder = None,
+        schedule: str = "auto",
     ) -> None:
         self.n_components = n_components
         self.coupling = coupling
@@ -82,6 +83,10 @@ dof, n_jobs
         self.dof = dof
         self.n_jobs = n_jobs
         self.checkpoints = checkpoints
+        self.schedule = schedule
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"schedule": "classic", **state})
 
     def fit(self, X: Any, y: Any = None, *, times: Any = None) -> Self:
         """`X` is a sequence of arrays in order of time, or one array with `times` for its rows.

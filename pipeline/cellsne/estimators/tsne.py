@@ -110,6 +110,7 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         gains: bool = True,
         max_step: float = 5.0,
         density_weight: float = 0.0,
+        schedule: str = "auto",
     ) -> None:
         self.n_components = n_components
         self.perplexity = perplexity
@@ -142,6 +143,10 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         self.gains = gains
         self.max_step = max_step
         self.density_weight = density_weight
+        self.schedule = schedule
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"schedule": "classic", **state})
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Map the rows of `X`, which is not changed."""
@@ -149,7 +154,7 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         keywords = self.get_params(deep=False)
         settings = map_settings(keywords)
         self._check_own_parameters()
-        watch = _Watch(self, plan.schedule(settings).early_steps)
+        watch = _Watch(self, plan.schedule(settings, x.shape[0]).late_start)
         options: dict[str, Any] = {
             "threads": thread_count(self.n_jobs),
             "start": None

@@ -43,6 +43,7 @@ class Motion(NamedTuple):
     position_sum: Column
     position_square: np.ndarray
     gradient_square: np.ndarray
+    scale_slope: np.ndarray  # Σ position · gradient
 
 
 class Pace(NamedTuple):
@@ -98,11 +99,13 @@ def descend(job: Job, motion: Motion, push: Column, drift: Column, pace: Pace) -
     while phase != DONE:
         start, stop = window * WINDOW, min((window + 1) * WINDOW, cells)
         summed = zero_like(read_lanes(push, start))
-        extent = steepness = dot(summed, summed)
+        extent = steepness = slope = dot(summed, summed)
         for first in range(start, stop, LANES):
             gradient = pace.exaggeration * read_lanes(motion.gradient, first)
             gradient -= pace.push_scale * read_lanes(push, first)
-            moved = read_lanes(motion.positions, first) + _move(motion, first, gradient, pace)
+            own = read_lanes(motion.positions, first)
+            slope += dot(own, gradient)
+            moved = own + _move(motion, first, gradient, pace)
             moved = first_lanes(moved - read(drift, 0), stop - first)
             write_lanes(motion.positions, first, moved)
             write_lanes(motion.gradient, first, gradient)
@@ -112,4 +115,5 @@ def descend(job: Job, motion: Motion, push: Column, drift: Column, pace: Pace) -
         write(motion.position_sum, window, total(summed))
         motion.position_square[window] = total(extent)
         motion.gradient_square[window] = total(steepness)
+        motion.scale_slope[window] = total(slope)
         phase, window = next_task(job)

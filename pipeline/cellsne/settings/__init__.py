@@ -57,6 +57,9 @@ class Settings(
     def __post_init__(self) -> None:
         for name, declared in DECLARED.items():
             object.__setattr__(self, name, declared.convert(getattr(self, name)))
+        if self.preset == "classic" and self.schedule == "auto":
+            # One spelling, so that a map of release 0.2 is found under its key.
+            object.__setattr__(self, "schedule", "classic")
         for name in dir(self):
             if name.startswith("check_") and callable(check := getattr(self, name)):
                 check()

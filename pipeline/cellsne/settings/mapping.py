@@ -11,8 +11,14 @@ from cellsne.settings.declare import setting
 class MapSettings:
     """None means that the preset, or the number of cells, decides."""
 
-    preset: Literal["default", "textbook", "atlas"] = setting(
+    preset: Literal["default", "classic", "textbook", "atlas"] = setting(
         "default", "the recipe that fills in the map settings left unset"
+    )
+    schedule: Literal["auto", "rescaled", "classic"] = setting(
+        "auto",
+        "rescaled runs until the map has converged, and classic takes the usual 750 steps; auto is "
+        "rescaled unless the preset, the kernel, density or a setting of the pace rules that out",
+        before="classic",
     )
     seed: int = setting(0, "seed of every random choice", at_least=0, at_most=2**32 - 1)
     perplexity: float | tuple[float, ...] | None = setting(
@@ -59,12 +65,14 @@ class MapSettings:
     )
     n_iter: int | Literal["auto"] | None = setting(
         None,
-        "steps in all, the early ones included; auto stops when the cost stalls (default: 750)",
+        "steps in all, the early ones included; auto stops when the map has converged "
+        "(default: auto, or 750 in the classic schedule)",
         at_least=0,
     )
     early_iter: int | None = setting(
         None,
-        "steps of the early phase (default: 250, or a third of a shorter run)",
+        "steps of the early phase at the full early exaggeration (default: by the number of "
+        "cells; in the classic schedule 250, or a third of a shorter run)",
         at_least=0,
     )
     early_exaggeration: float | None = setting(

@@ -43,5 +43,6 @@ STAGE = Stage(
     summary=_summary,
     reads=(affinity.STAGE,),
     settings=tuple(f.name for f in fields(MapSettings) if f.name not in _UPSTREAM_SETTINGS),
+    ignores=lambda settings: ("preset",) if settings.preset == "classic" else (),
     memory=_memory,
 )

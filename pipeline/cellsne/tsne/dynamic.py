@@ -100,6 +100,9 @@ def fit_series(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The maps and their KL divergences. The maps take each step together."""
     gradients: list[np.ndarray] = []
+    if coupling.strength and settings.schedule == "auto":
+        # The coupling is in the map's units, and would hold a rescaled map back.
+        settings = replace(settings, schedule="classic")
 
     def terms(time: int) -> list[Term]:
         return [lambda optimizer: gradients[time][optimizer.cell]] if coupling.strength else []

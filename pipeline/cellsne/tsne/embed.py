@@ -116,7 +116,7 @@ def optimize(
                     positions = optimizer.in_input_order()
                     stopped = bool(callback(step, newest.kl, positions, newest.gradient_norm))
             try:
-                workspace.advance(step, optimizer.schedule.steps)
+                workspace.advance(step, optimizer.schedule.expected_steps(step))
             except BaseException:
                 workspace.save(step, optimizer.state() | film())
                 raise
@@ -125,7 +125,7 @@ def optimize(
         reason = 3 if stopped else schedule.open_end * (1 + (optimizer.step == AUTO_LIMIT))
         outcome = (
             *(optimizer.kl(), optimizer.step, schedule.early_steps),
-            *(schedule.rate_at(schedule.early_steps, cells), reason),
+            *(schedule.rate_at(schedule.late_start, cells), reason),
             terms[0].correlation(optimizer) if terms else np.nan,
         )
         return Optimized(

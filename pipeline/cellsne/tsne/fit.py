@@ -126,6 +126,7 @@ def _start_from_sample(
     )
     local = plan.perplexities(MapSettings(), size, quiet=True)[0]
     shared = {name: getattr(settings, name) for name in ("seed", "dims", "metric", "theta")}
+    shared["schedule"] = "rescaled" if plan.is_rescaled(settings) else "classic"
     coarse = MapSettings(
         perplexity=(local, max(local, size / _ATLAS_CELLS_PER_PERPLEXITY)), **shared
     )
@@ -166,6 +167,8 @@ def _fit(
     graph = graph or find_neighbors(runner, rows or [], cells, settings)
     widths = find_bandwidths(runner, graph, settings)
     joint = symmetrize(runner, graph, widths)
+    if begin is None and rows is None:
+        settings = replace(settings, init="random") if settings.init in (None, "pca") else settings
     begin = begin or find_start(runner, rows, cells, settings)
     done = embed(runner, graph, widths, joint, begin, settings, callback)
     return Fit(*(getattr(done, field.name) for field in fields(done)), graph, widths)  # type: ignore[call-arg]

@@ -31,6 +31,11 @@ _PARTING_NOISE = 1e-5
 _GAIN_RULE, _NO_GAINS = (0.2, 0.8, 0.01), (0, 1, 0)
 # Short of this step and this spread the repulsion drives the map's growth, and changes fast.
 _FORMED_STEP, _FORMED_SPREAD = 50, 1
+# Exaggeration holds a map at about this spread, and a short early phase could not pull one in.
+_EARLY_SPREAD = 2
+# The KL of parts with no edges between them falls for ever as they part. Past this spread,
+# float32 could no longer place a cell among its neighbours.
+_WIDEST_SPREAD = 2e4
 _FOR_EACH_CELL = "positions", "velocity", "gain", "gradient"
 
 
@@ -81,6 +86,7 @@ class Optimizer:
             position_sum=column(self._windows, self.width),
             position_square=np.zeros(self._windows, np.float32),
             gradient_square=np.zeros(self._windows, np.float32),
+            scale_slope=np.zeros(self._windows, np.float32),
         )
         self._push, self._drift = column(self.cells, self.width), column(1, self.width)
         self._normalizer: tuple[float, float] | None = None
@@ -89,6 +95,12 @@ class Optimizer:
         self._negative_entropy = self._whole_cost()
         self._motion.gain["value"] = 1
         self.positions[:] = start[self.cell]
+        self._checked_kl = np.array(math.inf)
+        if (
+            self.schedule.decay_steps
+            and (spread := start.std(axis=0, dtype=float).max()) > _EARLY_SPREAD
+        ):
+            self.positions[:] *= np.float32(_EARLY_SPREAD / spread)
 
     def _choose_forces(self) -> tuple[np.float32 | None, Callable[[Column, Column], tuple]]:
         method = self._method
@@ -145,6 +157,10 @@ class Optimizer:
             if not self.history:
                 self._record(gradient_norm=math.nan)
             self._descend(self._find_forces())
+            if self.schedule.is_check(self.step):
+                kl = self._edges_kl()
+                self.schedule = self.schedule.checked(self.step, float(self._checked_kl), kl)
+                self._checked_kl[()] = kl
             if self.schedule.is_event(self.step):
                 self._at_event()
 
@@ -184,9 +200,18 @@ class Optimizer:
         if not self._terms:
             summed = motion.position_sum["value"].sum(axis=0, dtype=float)
             self._drift["value"][0] = summed / self.cells
+        if schedule.max_rescaling and step >= schedule.early_steps:
+            self._rescale()
         self.step = step + 1
         if not self._holds_repulsion():
             self._normalizer = None
+
+    def _rescale(self) -> None:
+        """Gradient descent alone follows this one direction, the map's growth, very slowly."""
+        factor = self.schedule.rescaling(math.fsum(self._motion.scale_slope) * 4 / self.cells)
+        if factor < 1 or self._spread() < _WIDEST_SPREAD:
+            for values in (self._motion.positions, self._drift):
+                values["value"] *= np.float32(factor)
 
     def _spread(self) -> float:
         return math.sqrt(math.fsum(self._motion.position_square) / self.cells)
@@ -220,22 +245,24 @@ class Optimizer:
             self.positions[:] += (noise - 0.5) * np.float32(_PARTING_NOISE * spread)
             self._normalizer = None
 
-    def _record(self, gradient_norm: float) -> None:
+    def _edges_kl(self) -> float:
         cross = attraction.cross_entropy(
             self.edges, self._motion.positions, self.cells, self._dof, self._team
         )
-        kl = self._negative_entropy + cross + self._repulsion()[1]
+        return self._negative_entropy + cross + self._repulsion()[1]
+
+    def _record(self, gradient_norm: float) -> None:
         exaggeration = self.schedule.exaggeration_at(max(self.step - 1, 0))
-        self.history.append(Progress(self.step, kl, gradient_norm, exaggeration))
+        self.history.append(Progress(self.step, self._edges_kl(), gradient_norm, exaggeration))
 
     def _columns(self) -> dict[str, np.ndarray]:
         held = {name: getattr(self._motion, name) for name in ("positions", "velocity", "gain")}
         held["push"] = self._push
         if isinstance(self._repel, BarnesHut):
             held["anchor"] = self._repel.anchor
-        return {name: self._view(values) for name, values in held.items()} | {
-            "drift": self._drift["value"][0]
-        }
+        views = {name: self._view(values) for name, values in held.items()}
+        checks = {"checked_kl": self._checked_kl.reshape(1)} if self.schedule.check_every else {}
+        return views | checks | {"drift": self._drift["value"][0]}
 
     def state(self) -> dict[str, np.ndarray]:
         normalizer = np.array(self._repulsion())

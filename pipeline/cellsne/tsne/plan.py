@@ -1,5 +1,7 @@
 """Fills in what the settings leave open, from the preset and the number of cells."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 from cellsne.errors import InputError, warn
@@ -15,6 +17,15 @@ EXACT_LIMIT = 10_000
 _EARLY_FLOOR, _FLOOR, _THINNED_FROM = 0.75, 0.25, 5_000
 # Under the usual exaggeration and rate the repulsion is weak and steady. It divides RECORD_EVERY.
 _EARLY_HOLD, _HELD_FROM = 5, 20_000
+# The phases of a rescaled schedule from this many cells on. Fewer cells, whose steps are cheap and
+# whose maps have less to gain, get phases that are longer by up to the given factor.
+_EARLY_STEPS, _DECAY_STEPS, _CHECK_EVERY, _BRISK_FROM, _SLOWEST = 30, 90, 8, 60_000, 3.5
+# A random start has to find the global shape that principal components bring with them.
+_EARLY_STEPS_FROM_RANDOM = 150
+# Without a decay, a map that grew at full pace would break its clusters into pieces.
+_MAX_RESCALING, _MAX_RESCALING_WITHOUT_DECAY = 0.06, 0.015
+# The rescaled phases are as short as the default pace allows.
+_PACE = ("learning_rate", "early_momentum", "momentum", "anneal", "gains", "max_step")
 
 _DEFAULT = {
     "init": "pca",
@@ -27,6 +38,7 @@ _DEFAULT = {
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": _DEFAULT,
+    "classic": _DEFAULT,
     # The experiments of van der Maaten and Hinton. Their rate of 100 is in scikit-learn's unit.
     "textbook": _DEFAULT
     | {
@@ -80,7 +92,48 @@ def neighbor_count(settings: MapSettings, cells: int, scales: tuple[float, ...])
     return cells - 1
 
 
-def schedule(settings: MapSettings) -> Schedule:
+def is_rescaled(settings: MapSettings) -> bool:
+    if settings.schedule != "auto":
+        return settings.schedule == "rescaled"
+    usual = MapSettings()
+    return (
+        settings.preset != "classic"
+        and settings.kernel == "student"
+        and not settings.density_weight
+        and all(chosen(settings, name) == chosen(usual, name) for name in _PACE)
+    )
+
+
+def schedule(settings: MapSettings, cells: int) -> Schedule:
+    classic = _classic_schedule(settings)
+    if not is_rescaled(settings):
+        return classic
+    slowness = min(max(math.sqrt(_BRISK_FROM / cells), 1), _SLOWEST)
+    early, decay = round(_EARLY_STEPS * slowness), round(_DECAY_STEPS * slowness)
+    if chosen(settings, "init") == "random":
+        early = max(early, _EARLY_STEPS_FROM_RANDOM)
+    # Annealing needs to know the last step.
+    open_end = settings.n_iter == "auto" or (settings.n_iter is None and settings.anneal == 1)
+    steps = AUTO_LIMIT if open_end else classic.steps
+    if settings.early_iter is not None:
+        early, decay = settings.early_iter, 0
+    elif not open_end:
+        # The two phases share three quarters of the steps, as they do of a run left to converge.
+        early = round(0.75 * steps * early / (early + decay))
+        decay = round(0.75 * steps) - early
+    return replace(
+        classic,
+        steps=steps,
+        early_steps=early,
+        decay_steps=decay,
+        open_end=open_end,
+        open_early=False,
+        max_rescaling=_MAX_RESCALING if decay else _MAX_RESCALING_WITHOUT_DECAY,
+        check_every=round(_CHECK_EVERY * slowness),
+    )
+
+
+def _classic_schedule(settings: MapSettings) -> Schedule:
     n_iter, rate = chosen(settings, "n_iter"), chosen(settings, "learning_rate")
     steps = AUTO_LIMIT if n_iter == "auto" else n_iter
     early_steps = chosen(settings, "early_iter")
@@ -106,12 +159,13 @@ def method(settings: MapSettings, cells: int) -> Method:
     theta = 0 if settings.method == "exact" else settings.theta
     perplexity = max(perplexities(settings, cells, quiet=True))
     unit = min(theta / MapSettings.theta, 1) / perplexity if cells >= _THINNED_FROM else 0
-    steps = schedule(settings)
+    steps = schedule(settings, cells)
     is_steady = steps.early_exaggeration >= Schedule.early_exaggeration and not steps.learning_rate
     holds = is_steady and cells >= _HELD_FROM and theta >= MapSettings.theta
     return Method(
         schedule=steps,
-        early_floor=_EARLY_FLOOR * unit,
+        # A short early phase would not repay laying out edges of its own.
+        early_floor=(_FLOOR if steps.decay_steps else _EARLY_FLOOR) * unit,
         floor=_FLOOR * unit,
         early_hold=_EARLY_HOLD if holds else 1,
         kernel=settings.kernel,

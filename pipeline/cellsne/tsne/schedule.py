@@ -13,6 +13,12 @@ AUTO_LIMIT = 20_000
 _STALLED = 0.008
 # An open early phase ends once the KL falls at less than this share of its fastest rate.
 _EARLY_STALLED = 0.1
+# A rescaled map has converged when its KL changes by less than this share between two checks.
+CONVERGED = 0.002
+# Around zero, the error of the tree is as large as the KL itself.
+KL_FLOOR = 0.25
+# The share of the way down the slope of the KL that the logarithm of the scale goes in one step.
+_RESCALING_RATE = 0.5
 
 
 class Progress(NamedTuple):
@@ -26,7 +32,11 @@ class Progress(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """An early phase and a late one. With the `open_` flags, their lengths are upper limits."""
+    """An early phase and a late one. With the `open_` flags, their lengths are upper limits.
+
+    A rescaled schedule lets the exaggeration decay between the two, and from the early phase's end
+    scales the whole map at each step. The classic one does neither.
+    """
 
     steps: int = 750
     early_steps: int = 250
@@ -42,9 +52,43 @@ class Schedule:
     anneal: float = 1
     gains: bool = True
     max_step: float = 5
+    decay_steps: int = 0
+    # The most that the logarithm of the map's scale changes in a step; 0 is the classic schedule.
+    max_rescaling: float = 0
+    # Steps between the checks for an open end of a rescaled schedule.
+    check_every: int = 0
+
+    @property
+    def late_start(self) -> int:
+        return self.early_steps + self.decay_steps
 
     def exaggeration_at(self, step: int) -> float:
-        return self.early_exaggeration if step < self.early_steps else self.exaggeration
+        if not self.early_steps <= step < self.late_start:
+            return self.early_exaggeration if step < self.early_steps else self.exaggeration
+        # It slows towards the end, where clusters unfold and haste would break them into pieces.
+        left = (self.late_start - step) / (self.decay_steps + 1)
+        return self.exaggeration * (self.early_exaggeration / self.exaggeration) ** left**1.5
+
+    def rescaling(self, slope: float) -> float:
+        """The factor on the map, given the cost's derivative by the logarithm of its scale."""
+        change = max(-self.max_rescaling, min(-_RESCALING_RATE * slope, self.max_rescaling))
+        # exp(change), in arithmetic that every C library rounds alike.
+        return (2 + change) / (2 - change)
+
+    def expected_steps(self, step: int) -> int:
+        """For progress. A rescaled run usually ends some checks into its late phase."""
+        if not (self.open_end and self.check_every):
+            return self.steps
+        return min(max(self.late_start + 6 * self.check_every, step + 1), self.steps)
+
+    def is_check(self, step: int) -> bool:
+        is_late = self.open_end and self.check_every > 0 and step >= self.late_start
+        return is_late and (step - self.late_start) % self.check_every == 0
+
+    def checked(self, step: int, kl_before: float, kl: float) -> "Schedule":
+        """Ends here if the KL has settled since the last check. Under exaggeration it may rise."""
+        has_settled = abs(kl_before - kl) < CONVERGED * max(kl, KL_FLOOR)
+        return replace(self, steps=step) if has_settled and step >= self.least_steps else self
 
     def momentum_at(self, step: int) -> float:
         return self.early_momentum if step < self.early_steps else self.momentum
@@ -58,11 +102,11 @@ class Schedule:
     def start_of_last(self, share: float) -> int:
         """Where the last `share` of the steps begins; for an open end, that of a default run."""
         steps = Schedule.steps if self.open_end else self.steps
-        return max(self.early_steps, round((1 - share) * steps))
+        return max(self.late_start, round((1 - share) * steps))
 
     def is_event(self, step: int) -> bool:
         """Whether the cost is recorded after this many steps."""
-        return step % RECORD_EVERY == 0 or step in (self.early_steps, self.steps)
+        return step % RECORD_EVERY == 0 or step in (self.early_steps, self.late_start, self.steps)
 
     def adapted(self, history: Sequence[Progress]) -> "Schedule":
         """Closes an open phase if the newest record says that it has stalled."""
@@ -72,8 +116,10 @@ class Schedule:
             # Until clusters begin to form, the KL does not fall at all.
             if falls.max() > 0.01 * kl[0] and falls[-1] < _EARLY_STALLED * falls.max():
                 return replace(self, early_steps=step)
-        if self.open_end and step >= max(
-            self.least_steps, 2 * (self.early_steps + 4 * RECORD_EVERY)
+        if (
+            self.open_end
+            and not self.check_every
+            and step >= max(self.least_steps, 2 * (self.early_steps + 4 * RECORD_EVERY))
         ):
             halfway = np.interp(step / 2, [record.step for record in history], kl)
             if halfway - kl[-1] < _STALLED * kl[-1]:
