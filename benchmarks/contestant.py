@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 # Enough that tools which choose their algorithm by size warm the one that is timed.
-WARM_ROWS = {"tsne-h2pack": 12_000, "cellsne": 20_000}
+WARM_ROWS = {"tsne-h2pack": 12_000, "cellsne": 20_000, "cellsne-classic": 20_000}
 # Short work is the most disturbed by a shared machine, so it is timed as the median of three.
 REPEATED_UNDER_SECONDS = 15
 
@@ -29,8 +29,16 @@ def map_rows(tool: str, x: np.ndarray, threads: int, dims: int) -> np.ndarray:
         from openTSNE import TSNE
 
         return np.asarray(TSNE(dims, n_jobs=threads, random_state=0).fit(x))
-    if tool == "cellsne":
-        from cellsne import TSNE
+    if tool == "manifolds-rs":
+        import manifolds_rs
+
+        # Its fastest repulsion.
+        manifolds_rs.set_num_threads(threads)
+        return np.asarray(manifolds_rs.TSNE(dims, approx="fft_3k", seed=0).fit_transform(x))
+    if tool.startswith("cellsne"):
+        import cellsne
+
+        TSNE = partial(cellsne.TSNE, preset=tool.partition("-")[2] or "default")
     elif tool == "tsne-h2pack":
         from tsne_h2pack import TSNE
     elif tool == "scikit-learn-intelex":

@@ -18,6 +18,12 @@ COUNT_SETS = {
     "worm": ["packer_worm_embryo.h5ad"],
     "mixology": [f"mixology/sc_celseq2_5cl_p{plate}.count.csv.gz" for plate in (1, 2, 3)],
 }
+LABELED = {
+    "pbmc3k": ("pbmc3k.h5ad", "celltype"),
+    "kang": ("kang_ifnb.h5ad", "seurat_annotations"),
+    "cytometry": ("cytometry_multicenter.h5ad", "label"),
+    "simulated": (None, "cell_type"),
+}
 
 
 def _components(*counts: Path) -> np.ndarray:
@@ -52,3 +58,19 @@ def matrix(name: str) -> Path:
     if not path.exists():
         np.save(path, np.ascontiguousarray(_make(name), np.float32))
     return path
+
+
+def labels(name: str) -> np.ndarray | None:
+    """The classes of the rows of `matrix(name)`, where the source has some for every row."""
+    kind, _, size = name.partition("-")
+    if kind == "fashion":
+        files = (FASHION / f"{part}-labels-idx1-ubyte.gz" for part in ("train", "t10k"))
+        return np.frombuffer(b"".join(gzip.decompress(f.read_bytes())[8:] for f in files), np.uint8)
+    if kind not in LABELED:
+        return None
+    file, column = LABELED[kind]
+    path = SHARED_DATA / "counts" / file if file else atlas(int(size))
+    obs = anndata.read_h5ad(path, backed="r").obs
+    if kind == "cytometry":
+        obs = obs.sample(int(size or len(obs)), random_state=0)
+    return obs[column].astype("category").cat.codes.to_numpy()

@@ -1,5 +1,7 @@
 """How faithful a map is, by measures that use none of cellsne's code."""
 
+from functools import cached_property
+
 import numba
 import numpy as np
 import scipy.sparse
@@ -28,13 +30,16 @@ def _z(axes: np.ndarray) -> float:
     return z
 
 
+COLUMNS = "10 nearest kept", "KL", "rank", "1% kept", "1% of own class"
+
+
 class Judge:
     """Scores maps of one input against its exact neighbours."""
 
-    def __init__(self, x: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, labels: np.ndarray | None = None) -> None:
         rng, narrow = np.random.default_rng(0), x.shape[1] <= NARROW_UP_TO
         whole = narrow or len(x) <= WHOLE_UP_TO
-        self.x = x
+        self.x, self.labels = x, labels
         self.scored = np.arange(len(x)) if whole else rng.choice(len(x), 5000, replace=False)
         self.paired = rng.choice(len(x), min(len(x), 2000), replace=False)
         if narrow:
@@ -71,5 +76,31 @@ class Judge:
     def rank_correlation(self, y: np.ndarray) -> float:
         return float(spearmanr(pdist(self.x[self.paired]), pdist(y[self.paired])).statistic)
 
+    def _nearest_percent(self, points: np.ndarray) -> np.ndarray:
+        """Of 500 cells, without the cell itself."""
+        cells, k = self.paired[:500], max(len(points) // 100, 1)
+        search = NearestNeighbors(n_neighbors=k + 1, algorithm="brute").fit(points.astype(float))
+        found = search.kneighbors(points[cells].astype(float), return_distance=False)
+        others = np.argsort(found == cells[:, None], axis=1, kind="stable")[:, :-1]
+        return np.take_along_axis(found, others, 1)
+
+    @cached_property
+    def _true_percent(self) -> np.ndarray:
+        return self._nearest_percent(self.x)
+
+    def middle_scale(self, y: np.ndarray) -> tuple[float, float | None]:
+        """Of a cell's nearest 1% on the map: the share kept, and the share of its own class."""
+        found = self._nearest_percent(y)
+        kept = np.mean([np.isin(*pair) for pair in zip(found, self._true_percent, strict=True)])
+        if self.labels is None:
+            return float(kept), None
+        own = self.labels[found] == self.labels[self.paired[:500], None]
+        return float(kept), float(own.mean())
+
     def __call__(self, y: np.ndarray) -> dict[str, float | None]:
-        return {"kept": self.neighbors_kept(y), "kl": self.kl(y), "rank": self.rank_correlation(y)}
+        scores = {
+            "kept": self.neighbors_kept(y),
+            "kl": self.kl(y),
+            "rank": self.rank_correlation(y),
+        }
+        return scores | dict(zip(("middle", "own"), self.middle_scale(y), strict=True))

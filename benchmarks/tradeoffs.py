@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 import cellsne
 from benchmarks.inputs import matrix
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, print_table
-from benchmarks.quality import Judge
+from benchmarks.quality import COLUMNS, Judge
 from cellsne.blocks import InMemory
 from cellsne.records import join
 from cellsne.settings.mapping import MapSettings
@@ -32,7 +32,6 @@ def approximations(name: str) -> Iterator[tuple]:
         "the defaults": (found, usual),
         "with exact neighbours": (exact, usual),
         "with every edge, in float32": (found, replace(usual, early_floor=0, floor=0)),
-        "with a new repulsion at every step": (found, replace(usual, early_hold=1)),
         "with the tree at θ = 0.25": (found, replace(usual, theta=0.25)),
     }
     seconds: dict[str, list[float]] = {label: [] for label in runs}
@@ -90,7 +89,7 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=1_000_000)
     args = parser.parse_args()
     if "approximations" in args.cases:
-        header = "Fashion-MNIST", "optimiser, s", "10 nearest kept", "KL", "rank"
+        header = "Fashion-MNIST", "optimiser, s", *COLUMNS
         print_table("Approximations", header, approximations("fashion"))
     if "search" in args.cases:
         header = "input", "a tenth, s", "all, s", "ratio", "recall, a tenth", "recall, all"

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.curve import keep_time
-from benchmarks.inputs import COUNT_SETS, matrix
+from benchmarks.inputs import COUNT_SETS, labels, matrix
 from benchmarks.measure import (
     CELLSNE,
     GIB,
@@ -25,11 +25,18 @@ from benchmarks.measure import (
     measure,
     print_table,
 )
-from benchmarks.quality import Judge
+from benchmarks.quality import COLUMNS, Judge
 from benchmarks.report import print_runs
 
 CONTESTANT = Path(__file__).with_name("contestant.py")
-PEERS = ("openTSNE", "tsne-h2pack", "scikit-learn-intelex", "scranpy")
+PEERS = (
+    "cellsne-classic",
+    "openTSNE",
+    "tsne-h2pack",
+    "manifolds-rs",
+    "scikit-learn-intelex",
+    "scranpy",
+)
 HUNDRED_THOUSAND, MILLION = 100_000, 1_000_000
 
 
@@ -64,7 +71,7 @@ class Contest:
         return result, out
 
     def maps(self, name: str, peers: Sequence[str], dims: int = 2) -> None:
-        judge = Judge(np.load(matrix(name)))
+        judge = Judge(np.load(matrix(name)), labels(name))
 
         def rows() -> Iterator[tuple]:
             for tool in ("cellsne", *(p for p in peers if not self.only or p in self.only)):
@@ -75,7 +82,7 @@ class Contest:
                     *judge(np.load(out)).values(),
                 )
 
-        header = "tool", "seconds", "peak GiB", "time / cellsne's", "10 nearest kept", "KL", "rank"
+        header = "tool", "seconds", "peak GiB", "time / cellsne's", *COLUMNS
         print_table(f"{name}: {len(judge.x):,} rows → {dims}-D map", header, rows())
 
     def counts(self, title: str, rows: dict[str, tuple[Measured, Measured]]) -> None:
@@ -86,8 +93,11 @@ class Contest:
         self.maps("fashion", PEERS)
 
     def simulated(self) -> None:
+        self.maps(f"simulated-{HUNDRED_THOUSAND}", PEERS)
+
+    def whole(self) -> None:
+        """After `simulated`, whose time for openTSNE it uses."""
         counts, name = atlas(HUNDRED_THOUSAND), f"simulated-{HUNDRED_THOUSAND}"
-        self.maps(name, PEERS)
         ours, scanpy = (
             self.enter(f"{tool}-pca", counts, atlas(3000))[0] for tool in ("cellsne", "scanpy")
         )
@@ -110,7 +120,7 @@ class Contest:
 
     def real(self) -> None:
         for name in (*COUNT_SETS, "cytometry-50000"):
-            self.maps(name, ["openTSNE"])
+            self.maps(name, ["cellsne-classic", "openTSNE"])
 
     def small(self) -> None:
         counts = SHARED_DATA / "counts" / "pbmc3k.h5ad"
@@ -129,7 +139,7 @@ class Contest:
         print_runs([HUNDRED_THOUSAND, MILLION])
 
     def million(self) -> None:
-        self.maps(f"simulated-{MILLION}", ["tsne-h2pack"])
+        self.maps(f"simulated-{MILLION}", ["cellsne-classic", "tsne-h2pack"])
 
     def cytometry(self) -> None:
         self.maps("cytometry", ["openTSNE"])
@@ -137,7 +147,7 @@ class Contest:
 
 def main() -> None:
     usual, large = (
-        ["fashion", "simulated", "curve", "real", "small", "octree"],
+        ["fashion", "simulated", "whole", "curve", "real", "small", "octree"],
         ["growth", "million", "cytometry"],
     )
     parser = argparse.ArgumentParser(description=__doc__)

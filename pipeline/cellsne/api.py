@@ -31,7 +31,24 @@ Location = str | os.PathLike[str]
 
 
 class Run(StoredRun):
-    """A run folder. `path` is where it is, and `settings` what it was run with."""
+    """A run folder, as `run` and `open` return it.
+
+    Attributes
+    ----------
+    path : str
+        Where it is.
+    settings
+        What it was run with.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (100, 300)))
+    >>> run = cellsne.run(adata, "components", n_pcs=10, until="pca")
+    >>> run.annotate(adata)
+    >>> adata.obsm["X_pca"].shape
+    (100, 10)
+    """
 
     def to_anndata(
         self, *, all_genes: bool = False, neighbors: bool | int | None = None
@@ -104,15 +121,60 @@ class Run(StoredRun):
 def run(data: Any, out: Location, *, config: Location | None = None, **settings: Any) -> Run:
     """Take counts to a map in the folder `out`. The same call again resumes or repairs it.
 
-    `data` is a path or URL, a list of them, or an AnnData, which is not changed. The keywords are
-    the flags of `cellsne run`, and win over those in the TOML file `config`. A mistake in the
-    input or the call raises `InputError`. Progress goes to the logger "cellsne", at level INFO.
+    Progress goes to the logger "cellsne", at level INFO.
+
+    Parameters
+    ----------
+    data : path, URL, list of them, or AnnData
+        The counts, which are not changed.
+    out : path or URL
+        The run folder.
+    config : path, optional
+        Settings in TOML.
+    **settings
+        The flags of `cellsne run`. They win over those in `config`.
+
+    Returns
+    -------
+    Run
+
+    Raises
+    ------
+    InputError
+        For a mistake in the input or the call.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (100, 300)))
+    >>> run = cellsne.run(adata, "my_run", n_pcs=10)
+    >>> run.to_anndata().obsm["X_tsne"].shape
+    (100, 2)
     """
     return fulfil(request_of(data, out, settings, config), Observer())
 
 
 def open(path: Location, *, map: str | None = None) -> Run:
-    """Open a run folder for reading. `map` is an earlier map's key, from `cellsne status`."""
+    """Open a run folder for reading. It needs neither the input nor write access.
+
+    Parameters
+    ----------
+    path : path or URL
+    map : str, optional
+        An earlier map's key, from `cellsne status`.
+
+    Returns
+    -------
+    Run
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (100, 300)))
+    >>> _ = cellsne.run(adata, "stopped", n_pcs=10, until="pca")
+    >>> cellsne.open("stopped").settings.n_pcs
+    10
+    """
     return Run.open(path, map)
 
 

@@ -91,6 +91,19 @@ def tsne(
         A run folder. The same call again resumes from it, and it gets a report.
     **settings
         Any other setting of the map, such as `dof`, `preset`, `n_iter`, `init` or `density_weight`.
+
+    Returns
+    -------
+    AnnData or None
+        The copy, if `copy` is set.
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).normal(size=(100, 10)))
+    >>> cellsne.tl.tsne(adata)
+    >>> adata.obsm["X_tsne"].shape
+    (100, 2)
     """
     for name in settings.keys() - MAP_SETTINGS - ALIASES.keys():
         raise TypeError(f"tsne() has no argument {name!r}. {did_you_mean(name, MAP_SETTINGS)}")

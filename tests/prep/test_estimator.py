@@ -48,7 +48,7 @@ def test_takes_scikit_learns_parameters_in_order_and_every_map_setting():
 def test_offers_scikit_learns_fitted_attributes_and_maps_as_well():
     ours, theirs = TSNE().fit(X), manifold.TSNE().fit(X)
     assert {name for name in vars(theirs) if name.endswith("_")} <= set(vars(ours))
-    assert ours.n_iter_ == 750
+    assert ours.n_iter_ == ours.history_[-1, 0] < 750
     assert ours.kl_divergence_ < 1.05 * theirs.kl_divergence_
 
 
@@ -132,7 +132,7 @@ def test_callback_watches_and_stops():
 
 
 def test_scikit_learns_stopping_rules_apply_after_the_early_phase():
-    small = TSNE(min_grad_norm=1e3).fit(X)
+    small = TSNE(preset="classic", min_grad_norm=1e3).fit(X)
     assert (small.n_iter_, small.stop_reason_) == (275, "the gradient fell below min_grad_norm")
     stuck = TSNE(learning_rate=1e-30, n_iter_without_progress=60).fit(X)
     assert 300 < stuck.n_iter_ < 400

@@ -81,4 +81,9 @@ def test_the_atlas_preset_starts_cells_by_their_sampled_neighbors(monkeypatch):
     nearest = np.argsort(cdist(start[:500], start), axis=1)[:, 1]
     assert (labels[nearest] == labels[:500]).mean() > 0.98
     assert start[:, 0].std() == pytest.approx(1e-4, rel=0.01)
-    assert mapped(x, preset="atlas", n_iter=75).history[:, 3].tolist() == [12, 12, 4, 4]
+    assert mapped(x, preset="atlas", n_iter=75, schedule="classic").history[:, 3].tolist() == [
+        12,
+        12,
+        4,
+        4,
+    ]

@@ -40,6 +40,8 @@ dof, n_jobs
     init : "pca" or "random"
     checkpoints : path
         A folder for checkpoints. The same fit again resumes from it, to the same bits.
+    schedule : "auto", "rescaled" or "classic"
+        "auto" is classic unless `coupling` is 0, since the coupling is in the map's units.
 
     Attributes
     ----------
@@ -50,6 +52,14 @@ dof, n_jobs
     kl_divergences_ : array (times,)
     movement_ : array (times - 1,)
         The root mean square distance of a map's points from their places in the map before.
+
+    Examples
+    --------
+    >>> import numpy as np, cellsne
+    >>> x = np.random.default_rng(0).normal(size=(100, 10))
+    >>> before, after = cellsne.DynamicTSNE().fit_transform([x, x + 0.1])
+    >>> after.shape
+    (100, 2)
     """
 
     def __init__(

@@ -61,6 +61,14 @@ class ParametricTSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     mean_ : array (features,)
         The mean training row.
     n_iter_, n_features_in_, feature_names_in_
+
+    Examples
+    --------
+    >>> import numpy as np, cellsne
+    >>> x = np.random.default_rng(0).normal(size=(120, 10))
+    >>> network = cellsne.ParametricTSNE(max_iter=50).fit(x[:100])
+    >>> network.transform(x[100:]).shape
+    (20, 2)
     """
 
     def __init__(

@@ -36,8 +36,8 @@ class TSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     early_exaggeration : float, default 12
     learning_rate : float or "auto", default "auto"
         "auto" is rows / (4 × exaggeration), in each phase.
-    max_iter, n_iter : int or "auto", default 750
-        Two names of one setting. "auto" stops when the KL stalls.
+    max_iter, n_iter : int or "auto", default "auto"
+        Two names of one setting. "auto" stops when the map has converged.
     n_iter_without_progress, min_grad_norm
         After the early phase, stop when the KL has not fallen for so many steps, or the gradient
         is so small. Both are checked every 25 steps. They are off by default, so that the map is
@@ -57,8 +57,8 @@ class TSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     callback : callable
         `callback(step, kl, positions)` is called every 25 steps. A true answer ends the run.
     preset, perplexity_weights, neighbors_method, recall, kernel, dof, early_iter, exaggeration, \
-early_momentum, momentum, anneal, gains, max_step, density_weight
-        As the flags of `cellsne run`, which `cellsne run --help` describes.
+early_momentum, momentum, anneal, gains, max_step, density_weight, schedule
+        As the flags of `cellsne run`, which `cellsne run --help-all` describes.
 
     Attributes
     ----------
@@ -74,6 +74,14 @@ early_momentum, momentum, anneal, gains, max_step, density_weight
         The share of the true neighbours that cellsne's own search found.
     density_correlation_ : float or None
         With `density_weight`, how well local radii in the map follow those in the input.
+
+    Examples
+    --------
+    >>> import numpy as np, cellsne
+    >>> x = np.random.default_rng(0).normal(size=(200, 10))
+    >>> tsne = cellsne.TSNE(perplexity=10).fit(x)
+    >>> tsne.embedding_.shape, tsne.stop_reason_
+    ((200, 2), 'the KL stalled')
     """
 
     def __init__(

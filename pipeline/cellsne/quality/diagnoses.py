@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cellsne.quality.symptoms import FAR, LAST_STEPS, Mixing, Symptoms
+from cellsne.quality.symptoms import FAR, Mixing, Symptoms
 
 CHECKED = (
     "Checked: convergence, a rising cost, collapse, scatter, a perplexity too low or too high, "
@@ -15,6 +15,8 @@ CHECKED = (
 # and the map is if such clusters hold this share of the cells.
 _SPLIT_CLUSTER, _SPLIT_MAP = 0.25, 0.15
 _CLUSTERS_NAMED = 5
+# A classic map whose KL ends falling this fast is 5% or more above its minimum.
+_STILL_FALLING = 0.007
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,16 @@ def _of_optimizer(seen: Symptoms) -> Iterator[Diagnosis]:
             "The steps overshoot.",
             "Lower --learning-rate or --momentum, or leave them unset.",
         )
-    elif seen.steps <= seen.early_steps or seen.kl_fall > 0.04:
+    elif seen.steps <= seen.early_steps or seen.kl_fall > _STILL_FALLING:
         yield Diagnosis(
             "not_converged",
             "The map has not converged",
             f"The run ended in the early phase, after {seen.steps:,} steps."
             if seen.steps <= seen.early_steps
-            else f"The KL divergence still fell by {seen.kl_fall / (1 + seen.kl_fall):.0%} in the "
-            f"last {min(LAST_STEPS, seen.steps)} steps.",
-            "Raise --n-iter, or give --n-iter auto.",
+            else f"The KL divergence still fell by {seen.kl_fall / (1 + seen.kl_fall):.1%} in the "
+            "last steps, so neighbours are missing that a finished map would keep.",
+            "The default schedule runs until the map has converged: leave --preset, --schedule, "
+            "--n-iter and --learning-rate unset. Or give --n-iter auto.",
         )
 
 

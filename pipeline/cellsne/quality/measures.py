@@ -13,6 +13,7 @@ from cellsne.stored_names import stored_as
 
 NEIGHBORS = 10
 SAMPLED_PAIRS = 50_000
+_MIDDLE_AMONG, _MIDDLE_SCORED = 10_000, 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,19 @@ def measure(
         )
         for positions, rank in zip(maps, np.hsplit(ranks, len(maps)), strict=True)
     ]
+
+
+def middle_scale_kept(x: np.ndarray, maps: Sequence[np.ndarray]) -> np.ndarray:
+    """For each map, the share kept of a cell's nearest 1%, on a sample.
+
+    It falls when a cluster is broken into pieces, which the KL and the nearest ten do not show.
+    """
+    rng = np.random.default_rng(0)
+    among = rng.choice(len(x), min(len(x), _MIDDLE_AMONG), replace=False)
+    cells, k = np.arange(min(len(among), _MIDDLE_SCORED)), max(1, len(among) // 100)
+    truth = neighbors_of(cells, x[among], k)[0]
+    found = (np.sort(np.hstack([truth, neighbors_of(cells, y[among], k)[0]])) for y in maps)
+    return np.array([(both[:, 1:] == both[:, :-1]).sum() / truth.size for both in found])
 
 
 def sample_cells(cells: int) -> np.ndarray:

@@ -53,8 +53,11 @@ class Symptoms:
     mixing: Mixing | None = None
 
 
-def cost_symptoms(history: np.ndarray) -> dict[str, Any]:
-    """`history` has rows of (step, KL, gradient norm, exaggeration)."""
+def cost_symptoms(history: np.ndarray, since: float = 0) -> dict[str, Any]:
+    """`history` has rows of (step, KL, gradient norm, exaggeration).
+
+    A fall before step `since` is no symptom.
+    """
     if not len(history):
         return {"kl_fall": 0, "kl_rise": 0}
     steps, kl, _, exaggeration = history.T
@@ -62,7 +65,9 @@ def cost_symptoms(history: np.ndarray) -> dict[str, Any]:
     unit = max(kl[-1], 0.25)
     rises = np.maximum(np.diff(kl[exaggeration == exaggeration[-1]]), 0)
     return {
-        "kl_fall": float((np.interp(steps[-1] - LAST_STEPS, steps, kl) - kl[-1]) / unit),
+        "kl_fall": float(
+            (np.interp(max(steps[-1] - LAST_STEPS, since), steps, kl) - kl[-1]) / unit
+        ),
         "kl_rise": float(max(rises.sum(), kl[-1] - kl.min()) / unit),
     }
 

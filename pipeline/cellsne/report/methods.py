@@ -11,6 +11,7 @@ from cellsne.stages.filter import LIMITS, Filtered
 from cellsne.stages.normalize import Normalized, quoted
 from cellsne.store.storage import redact
 from cellsne.tsne import plan
+from cellsne.tsne.schedule import CONVERGED
 
 _KERNELS = {"student": "t-SNE", "gaussian": "symmetric SNE", "sne": "SNE"}
 _STARTS = {
@@ -139,14 +140,25 @@ def _of_map(run: StoredRun) -> Iterator[str]:
     rate = f"{schedule.learning_rate:g}" if schedule.learning_rate else "cells / (4 × exaggeration)"
     annealed = f" annealed to {schedule.anneal:g} of that" if schedule.anneal != 1 else ""
     early = min(embedding.early_steps, embedding.steps)
+    decay, late = "", embedding.steps - min(schedule.late_start, embedding.steps)
+    if schedule.decay_steps:
+        decay = f"{embedding.steps - early - late:,} in which the exaggeration decayed, then "
     yield (
         f"A {settings.dims}-D {_KERNELS[settings.kernel]} map ({', '.join(details)}) was optimised "
         f"from {start} for {early:,} steps at exaggeration {schedule.early_exaggeration:g} and "
-        f"momentum {schedule.early_momentum:g}, then {embedding.steps - early:,} at exaggeration "
+        f"momentum {schedule.early_momentum:g}, then {decay}{late:,} at exaggeration "
         f"{schedule.exaggeration:g} and momentum {schedule.momentum:g}, with a learning rate of "
         f"{rate} in scikit-learn's unit{annealed}, {'' if schedule.gains else 'no '}adaptive "
         f"gains, and steps of at most {schedule.max_step:g}."
     )
+    if schedule.max_rescaling:
+        ending = f", until the KL changed by under {CONVERGED:.1%} in {schedule.check_every} steps"
+        yield (
+            "After the early phase, each step also scaled the whole map, by at most "
+            f"{schedule.max_rescaling:.1%}, down the gradient of the same cost"
+            f"{ending if schedule.open_end else ''}. This widens the gaps between clusters, whose "
+            "sizes carry little meaning."
+        )
 
 
 def _of_quality(run: StoredRun) -> Iterator[str]:

@@ -79,10 +79,10 @@ def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
 
 def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
     quality, umap = run["quality"], find_umap(run)
-    own = to_stored(quality.tsne) | {"kl": run["embed"].kl}
+    own = quality.scores() | {"kl": run["embed"].kl}
     layouts = [
         _layout(positions[cells], name="t-SNE", measures=own),
-        _layout(quality.cells.linear[cells], name="PCA", measures=to_stored(quality.linear)),
+        _layout(quality.cells.linear[cells], name="PCA", measures=quality.scores(linear=True)),
     ]
     note = (
         "PCA tends to keep large distances and to lose neighbours; t-SNE does the reverse. Class "

@@ -10,7 +10,6 @@ from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Groups
 from cellsne.quality.stability import verdict
 from cellsne.stages import clusters, quality
 from cellsne.stages.contract import Results
-from cellsne.stored_names import to_stored
 
 
 def obs_columns(run: Results) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def _categorical(groups: Groups) -> pd.Categorical:
 def uns_entry(run: Results) -> dict[str, Any]:
     found = run[quality.STAGE]
     return {
-        **{name: value for name, value in to_stored(found.tsne).items() if value is not None},
+        **{name: value for name, value in found.scores().items() if value is not None},
         "kl": run["embed"].kl,
         "grouping": found.grouping,
         "diagnoses": {

@@ -19,7 +19,7 @@ from cellsne.quality.labels import (
     names_a_batch,
     read_columns,
 )
-from cellsne.quality.measures import Measures, measure, principal_plane
+from cellsne.quality.measures import Measures, measure, middle_scale_kept, principal_plane
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
@@ -37,6 +37,7 @@ class Assessment(Record):
     cluster: np.ndarray
     linear: np.ndarray  # its place by PCA alone
     findings: np.ndarray  # the other fields of `Quality`, as JSON
+    middle_kept: np.ndarray  # by the map, and by PCA alone
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Quality:
     grouping: str
     # For the clusters and for `grouping`: each group's markers, as places among the chosen genes.
     markers: dict[str, list[list[int]]]
+    middle_kept: tuple[float | None, ...] = (None, None)
+
+    def scores(self, *, linear: bool = False) -> dict[str, float | None]:
+        """The measures of the map, or of PCA alone, by their public names."""
+        measures = to_stored(self.linear if linear else self.tsne)
+        return measures | {"nearest_percent_kept": self.middle_kept[linear]}
 
 
 def mapped_rows(run: Results) -> np.ndarray:
@@ -87,6 +94,7 @@ def _compute(context: Context) -> Quality:
         ),
         grouping=found["grouping"],
         markers=found["markers"],
+        middle_kept=tuple(block.middle_kept.tolist()),
     )
 
 
@@ -124,6 +132,7 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
         reliability=scores,
         cluster=cluster,
         linear=plane,
+        middle_kept=middle_scale_kept(x, [positions, plane]),
         findings=np.array(json.dumps(findings)),
     )
 
@@ -170,7 +179,7 @@ def _examine(
         reliability=score,
         recall=run["neighbors"].recall,
         unreachable=run["sigma"].unreachable,
-        **cost_symptoms(embedding.history),
+        **cost_symptoms(embedding.history, embedding.method.schedule.settled_from(embedding.steps)),
         **map_symptoms(
             positions, run["filter"].quality_columns().get("total_counts"), batches, threads
         ),
@@ -187,7 +196,7 @@ def _summary(quality: Quality) -> Iterator[str]:
 
 STAGE = Stage(
     name="quality",
-    version=1,
+    version=2,
     result=Quality,
     compute=_compute,
     summary=_summary,

@@ -81,6 +81,13 @@ class Schedule:
             return self.steps
         return min(max(self.late_start + 6 * self.check_every, step + 1), self.steps)
 
+    def settled_from(self, steps: int) -> float:
+        """The step of a run of that many from which the KL ought to be level."""
+        if not self.max_rescaling:
+            return 0
+        has_converged = self.open_end and steps < self.steps
+        return steps if has_converged else (self.late_start + steps) / 2
+
     def is_check(self, step: int) -> bool:
         is_late = self.open_end and self.check_every > 0 and step >= self.late_start
         return is_late and (step - self.late_start) % self.check_every == 0

@@ -2,6 +2,7 @@
 
 const MEASURES = {
   neighbours_kept: ["Neighbours kept", "Share of a cell's 10 nearest cells that are also its nearest on the map. Lower for more cells."],
+  nearest_percent_kept: ["Nearest 1% kept", "Share of a cell's nearest 1% of all cells that the map keeps. It falls when clusters are broken into pieces."],
   trustworthiness: ["Trustworthiness", "Whether neighbours on the map are close in the data. A random map scores 0.5."],
   class_neighbours_kept: ["Class neighbours kept", "Share of each group's nearest groups that stay nearest on the map."],
   distance_correlation: ["Distance correlation", "Rank correlation of distances between cells, in the data and on the map."],

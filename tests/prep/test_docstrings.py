@@ -1,0 +1,20 @@
+import doctest
+
+import pytest
+
+import cellsne
+
+PUBLIC = [getattr(cellsne, name) for name in cellsne.__all__]
+
+
+@pytest.mark.filterwarnings("ignore::cellsne.CellsneWarning")
+@pytest.mark.parametrize(
+    "public", [getattr(each, "tsne", each) for each in PUBLIC], ids=cellsne.__all__
+)
+def test_each_public_name_has_an_example_that_runs(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(public):
+        runner.run(example)
+    assert runner.tries > 0
+    assert runner.failures == 0
