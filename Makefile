@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PEERS = benchmarks/work/peers
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs data bench
 
 demo: $(VENV)/.core
 	$(BIN)/cellsne demo --out demo
@@ -17,6 +17,12 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.test
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs docs/_build
+
+data:
+	$(PYTHON) tests/data/fetch.py "$(FROM)"
 
 # make bench ARGS=--million
 bench: $(VENV)/.test $(PEERS)/.installed
@@ -31,7 +37,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	$(BIN)/python -m pip install --quiet -e '.[test,lint,docs]'
 	touch $@ $(VENV)/.core
 
 $(PEERS)/.installed: benchmarks/peers.txt

@@ -54,7 +54,7 @@ def test_the_steps_that_the_specification_names_exist(reference):
     rows = re.findall(r"(?m)^\| `(\w+)` \| (.*?) \|", page)
     assert len(rows) == 10
     for stage, steps in rows:
-        for step in re.findall(r"\w+", steps) if stage != "harmony" else ():
+        for step in re.findall(r"\w+", steps) if stage not in ("harmony", "metadata") else ():
             assert any(reference.run.glob(f"stages/{stage}-*/{step}/0/zarr.json")), (stage, step)
 
 

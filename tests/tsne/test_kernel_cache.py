@@ -48,3 +48,32 @@ def test_a_kernel_compiles_once_and_again_when_a_callee_or_its_file_changes(pack
     assert call(package) == (1, True)
     (package / "cellsne/kernels/callee.py").write_text(CALLEE.format(2))
     assert call(package) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("statement", "expression"),
+    [
+        ("from .callee import (\n    number as count,\n)", "count()"),
+        ("import cellsne.kernels.callee", "cellsne.kernels.callee.number()"),
+        (
+            "from importlib import import_module\nit = import_module('cellsne.kernels.callee')",
+            "it.number()",
+        ),
+        ("from . import callee; VALUE = callee.number.py_func(); del callee", "VALUE"),
+    ],
+)
+def test_a_changed_callee_is_noticed_however_it_is_imported(package, statement, expression):
+    source = CALLER.replace("from cellsne.kernels.callee import number", statement)
+    (package / "cellsne/kernels/caller.py").write_text(
+        source.replace("return number()", f"return {expression}")
+    )
+    assert call(package) == (1, True)
+    (package / "cellsne/kernels/callee.py").write_text(CALLEE.format(2))
+    assert call(package) == (2, True)
+
+
+def test_a_numba_without_a_private_part_is_named_with_the_remedy():
+    script = "import numba.core.serialize as s; del s.dumps; import cellsne.kernels.tree"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "needs a part of Numba" in done.stderr
+    assert "pip install" in done.stderr
