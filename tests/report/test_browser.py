@@ -170,11 +170,11 @@ def test_a_hundred_groups_can_be_searched(page):
 
 
 def test_the_film_can_be_stepped_and_played(page):
-    last = image(page, "#frame")
+    last, ending = image(page, "#frame"), page.text_content("#step-name")
     page.fill("#step", "1")
     assert image(page, "#frame") != last
     page.click("#play")
-    page.wait_for_selector("#step-name:text('step 750')")
+    page.wait_for_selector(f"#step-name:text-is('{ending}')")
     assert image(page, "#frame") == last
 
 

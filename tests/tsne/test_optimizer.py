@@ -42,7 +42,9 @@ class Interrupted(InMemory):
     "options",
     [
         {},
-        {"n_iter": "auto"},
+        {"n_iter": 700},
+        {"preset": "classic"},
+        {"preset": "classic", "n_iter": "auto"},
         {"dims": 3},
         {"density_weight": 0.1},
         {"preset": "textbook", "anneal": 0.1},
@@ -51,7 +53,7 @@ class Interrupted(InMemory):
 )
 def test_a_stopped_run_resumes_to_the_same_bits(options):
     x, settings = blobs(400)[0], MapSettings(**options)
-    whole, runner = fit_map(x, settings), Interrupted(stops={1, 37, 100, 250, 263, 601})
+    whole, runner = fit_map(x, settings), Interrupted(stops={1, 37, 100, 250, 263, 425, 601})
     while True:
         try:
             resumed = fit_map(x, settings, runner=runner)
