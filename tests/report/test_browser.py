@@ -211,3 +211,17 @@ def test_a_map_in_three_dimensions_rotates(browser, tmp_path):
         drag(page)
         # A pan would move all groups alike.
         assert np.ptp(places() - before, axis=0).max() > 30
+
+
+@pytest.mark.filterwarnings("ignore::cellsne.CellsneWarning")
+def test_the_page_tells_what_was_odd_in_the_input_and_its_metadata(browser, tmp_path):
+    counts, table = typed_counts(100), tmp_path / "donors.csv"
+    counts.X = counts.X[np.arange(100) % 50]
+    counts.var_names = ["G1", *counts.var_names[1:]]
+    table.write_text("cell,donor\n" + "".join(f"c{cell},d{cell % 2}\n" for cell in range(80)))
+    run = cellsne.run(counts, tmp_path / "run", obs=table, n_iter=0)
+    with opened(browser, tmp_path / "run" / "report.html") as page:
+        page.click("#facts a[href='#reading']")
+        notes = page.locator("#reading li").all_inner_texts()
+    assert {run["ingest"].notes()[0], run["filter"].doubts[0]} < set(notes)
+    assert any("donors.csv" in note for note in notes)

@@ -22,6 +22,7 @@ from cellsne.report import methods
 from cellsne.report.cells import show_cells
 from cellsne.report.charts import charts
 from cellsne.report.packing import pack, script_safe_json
+from cellsne.report.reading import reading_notes
 from cellsne.report.umap import find_umap
 from cellsne.results.summary import group_stability
 from cellsne.stored_names import to_stored
@@ -54,6 +55,7 @@ def _data(run: StoredRun) -> dict[str, Any]:
         **_layouts(run, positions, shown.cells),
         "shown": len(shown.cells),
         "facts": _facts(run),
+        "reading": reading_notes(run),
         "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
         "missing": MISSING,
         "diagnoses": [asdict(each) for each in diagnose(run["quality"].symptoms)],

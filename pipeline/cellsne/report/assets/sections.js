@@ -31,6 +31,14 @@ function buildBelief({ layouts, diagnoses, checked, facts }) {
   byId("facts").append(" · ", element("a", { href: "#belief" }, count));
 }
 
+function buildReading({ reading }) {
+  if (!reading.length) return;
+  byId("reading").hidden = false;
+  byId("reading-notes").append(...reading.map((note) => element("li", {}, note)));
+  const count = `${reading.length} ${reading.length > 1 ? "notes" : "note"} on the input`;
+  byId("facts").append(" · ", element("a", { href: "#reading" }, count));
+}
+
 function buildComparison({ layouts, comparison }, colouring) {
   byId("comparison-note").textContent = comparison;
   for (const layout of layouts) {
@@ -112,6 +120,7 @@ const colouring = new Colouring(report);
 byId("sampling").textContent = report.sampling;
 buildExplorer(report, colouring);
 buildBelief(report);
+buildReading(report);
 buildComparison(report, colouring);
 buildSweep(report, colouring);
 buildFilm(report, colouring);
