@@ -224,4 +224,4 @@ def test_the_page_tells_what_was_odd_in_the_input_and_its_metadata(browser, tmp_
         page.click("#facts a[href='#reading']")
         notes = page.locator("#reading li").all_inner_texts()
     assert {run["ingest"].notes()[0], run["filter"].doubts[0]} < set(notes)
-    assert any("donors.csv" in note for note in notes)
+    assert any(note.startswith("20 of 100 cells have no row in the metadata") for note in notes)

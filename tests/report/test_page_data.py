@@ -56,7 +56,8 @@ def test_the_methods_state_what_was_done(tmp_path):
         "7 principal components",
         "perplexity 9 and 33",
         "seed 41",
-        "for 110 steps at exaggeration 12",
+        "for 62 steps at exaggeration 12",
+        "then 186 in which the exaggeration decayed, then 82 at exaggeration 1",
     ):
         assert phrase in page
     assert ["n_iter", "330"] in page_data(tmp_path / "report.html")["settings"]
