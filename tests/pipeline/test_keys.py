@@ -11,6 +11,9 @@ pytestmark = pytest.mark.quick
 # What makes a setting matter.
 ACTIVE_WITH = {
     "cofactor": {"transform": "arcsinh"},
+    "doublets": {"doublet_rate": 0.1},
+    "doublet_rate": {"doublets": "flag"},
+    "sample_key": {"doublets": "flag"},
     "scale_max": {"scale": True},
     "harmony": {"batch_key": "sample"},
     "harmony_theta": {"batch_key": "sample"},
@@ -24,7 +27,16 @@ def keys(**given):
 
 
 def other_value(setting):
-    candidates = [0.7, 3, 4, True, False, "random", *setting.allowed.replace(",", "").split()]
+    candidates = [
+        0.7,
+        3,
+        4,
+        True,
+        False,
+        "random",
+        "atlas",
+        *setting.allowed.replace(",", "").split(),
+    ]
     for candidate in candidates:
         try:
             value = setting.convert(candidate)
@@ -70,6 +82,10 @@ def test_a_setting_that_is_not_read_changes_no_key(given, unread):
 def test_the_keys_of_a_default_run_are_those_that_stored_runs_have():
     """A new setting must leave them alone. Only a stage's new version may change them."""
     assert keys(**EARLIER_DEFAULTS)["embed"] == "embed-77ec0fb94fd5f2af"
+
+
+def test_the_classic_preset_finds_the_map_of_the_classic_schedule():
+    assert keys(**vars(Settings(preset="classic"))) == keys(schedule="classic") != keys()
 
 
 def test_a_side_file_joins_the_key_by_content_and_not_by_name(tmp_path):
