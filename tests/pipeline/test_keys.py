@@ -11,7 +11,7 @@ pytestmark = pytest.mark.quick
 # What makes a setting matter.
 ACTIVE_WITH = {
     "cofactor": {"transform": "arcsinh"},
-    "doublets": {"doublet_rate": 0.1},
+    "doublets": {"doublets": "flag"},
     "doublet_rate": {"doublets": "flag"},
     "sample_key": {"doublets": "flag"},
     "scale_max": {"scale": True},
@@ -35,6 +35,7 @@ def other_value(setting):
         False,
         "random",
         "atlas",
+        "remove",
         *setting.allowed.replace(",", "").split(),
     ]
     for candidate in candidates:
@@ -57,7 +58,7 @@ def test_every_setting_of_a_result_is_read_by_a_stage():
 )
 def test_a_setting_changes_the_keys_of_its_readers_and_of_what_reads_them(name):
     given = ACTIVE_WITH.get(name, {})
-    ours, theirs = keys(**given), keys(**given, **{name: other_value(DECLARED[name])})
+    ours, theirs = keys(**given), keys(**given | {name: other_value(DECLARED[name])})
     readers = {stage for stage in graph.readers_of(name) if stage.name in {*ours, *theirs}}
     assert readers or not graph.readers_of(name)
     for stage in ours.keys() & theirs.keys():

@@ -18,7 +18,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from threadpoolctl import threadpool_info
 
 from cellsne import TSNE, CellsneWarning, InputError
-from cellsne.estimators import matrices
 from cellsne.estimators.parameters import ALIASES, MAP_SETTINGS
 
 pytestmark = pytest.mark.quick
@@ -93,7 +92,7 @@ def test_sparse_input_gives_the_dense_map_and_need_not_be_made_dense(monkeypatch
     x = np.where(X > 0, X, 0)
     dense = TSNE(max_iter=300).fit(x)
     assert np.array_equal(TSNE(max_iter=300).fit_transform(sparse.csc_array(x)), dense.embedding_)
-    monkeypatch.setattr(matrices, "MOST_DENSE_VALUES", 0)
+    monkeypatch.setattr("cellsne.neighbors.queries.MOST_DENSE_VALUES", 0)
     wide = TSNE(max_iter=300).fit(sparse.csr_array(x))
     assert wide.kl_divergence_ == pytest.approx(dense.kl_divergence_, rel=0.1)
 
