@@ -61,9 +61,11 @@ def test_a_setting_changes_the_keys_of_its_readers_and_of_what_reads_them(name):
     ours, theirs = keys(**given), keys(**given | {name: other_value(DECLARED[name])})
     readers = {stage for stage in graph.readers_of(name) if stage.name in {*ours, *theirs}}
     assert readers or not graph.readers_of(name)
-    for stage in ours.keys() & theirs.keys():
-        is_downstream = not readers.isdisjoint(graph.upstream([graph.STAGES[stage]]))
-        assert (ours[stage] != theirs[stage]) == is_downstream, stage
+    changed = set(readers)
+    for stage in graph.STAGES.values():
+        if stage.name in ours.keys() & theirs.keys():
+            changed |= {stage} if changed.intersection(stage.reads) else set()
+            assert (ours[stage.name] != theirs[stage.name]) == (stage in changed), stage.name
 
 
 @pytest.mark.parametrize(

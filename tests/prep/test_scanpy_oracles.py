@@ -79,7 +79,9 @@ def test_defaults_match_scanpy_from_quality_to_components(dataset, name):
     # Signs included: both make the largest loading positive.
     assert correlations(scores(run), theirs.obsm["X_pca"], 50).min() > 0.999
     for entry in ("variance", "variance_ratio"):
-        np.testing.assert_allclose(run["pca"].model[entry], theirs.uns["pca"][entry], rtol=1e-4)
+        np.testing.assert_allclose(
+            getattr(run["pca"].model, entry), theirs.uns["pca"][entry], rtol=1e-4
+        )
 
 
 @pytest.mark.parametrize("method", ["seurat", "cell_ranger", "seurat_v3", "pearson_residuals"])
