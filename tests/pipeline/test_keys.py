@@ -29,6 +29,7 @@ def keys(**given):
 def other_value(setting):
     candidates = [
         0.7,
+        0.2,
         3,
         4,
         True,

@@ -108,7 +108,7 @@ def test_cells_stranded_far_away_are_diagnosed(tmp_path):
     x = np.random.default_rng(0).normal(size=(400, 2))
     start = x.copy()
     start[:2] = 1e4
-    run = cellsne.run(points(x), tmp_path, use_rep="X", init=start)
+    run = cellsne.run(points(x), tmp_path, use_rep="X", init=start, preset="classic")
     assert_diagnosed(run, "outliers")
     assert run["quality"].symptoms.outliers == 2
 

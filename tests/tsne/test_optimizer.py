@@ -183,7 +183,7 @@ def test_a_handful_of_cells_gives_a_map(cells):
 @pytest.mark.parametrize("clusters", [1, 2])
 def test_a_long_exaggeration_loses_no_detail_to_float32(clusters):
     x = blobs(300, 5, clusters, separation=30)[0]
-    usual, long = mapped(x), mapped(x, early_iter=1500, n_iter=2000)
+    usual, long = (mapped(x, early_iter=early, n_iter=early + 500) for early in (250, 1500))
     assert long.kl < 1.1 * usual.kl
     assert neighbors_kept(x, long.positions) > neighbors_kept(x, usual.positions) - 0.05
 
