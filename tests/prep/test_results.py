@@ -1,6 +1,7 @@
 import csv
 import shutil
 import tracemalloc
+from collections.abc import Mapping
 
 import anndata
 import h5py
@@ -61,7 +62,15 @@ def assert_same(first, second):
     assert (first.X != second.X).nnz == 0
     for name in ("obsm", "varm"):
         np.testing.assert_equal(dict(getattr(first, name)), dict(getattr(second, name)))
-    np.testing.assert_equal(dict(first.uns), dict(second.uns))
+    np.testing.assert_equal(comparable(first.uns), comparable(second.uns))
+
+
+def comparable(value):
+    if isinstance(value, pd.DataFrame):
+        return value.to_dict("split")
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return {name: value[name].tolist() for name in value.dtype.names}
+    return {k: comparable(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
 
 def test_result_holds_the_kept_cells_with_their_own_columns_and_scanpys(result):

@@ -84,7 +84,7 @@ def test_density_gradient_matches_finite_differences(dof):
 def test_exact_method_has_the_kl_of_scikit_learn():
     x = blobs(250, separation=2)[0]
     ours, theirs = (
-        mapped(x, method="exact", n_iter=1000),
+        mapped(x, method="exact", n_iter=1000, preset="classic"),
         TSNE(method="exact", random_state=0).fit(x),
     )
     p = _joint_probabilities(squareform(squareform(cdist(x, x, "sqeuclidean"))), 30, 0)
