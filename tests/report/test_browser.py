@@ -1,12 +1,24 @@
 import os
+import re
 from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from anndata import read_h5ad
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
+from playwright.sync_api import expect
+from scipy.spatial import ConvexHull
 
 import cellsne
 from cellsne.cli.main import main
+from cellsne.engine.stored import StoredRun
 from cellsne.plotting.palette import group_colors
+from cellsne.preprocess.conditions import choose_cells
+from cellsne.report import cells
+from cellsne.report import page as page_module
+from cellsne.results.label_table import clusters_of, read_label_table
 from tests.report.support import open_chromium, typed_counts
 
 MARKUP = [
@@ -16,7 +28,7 @@ MARKUP = [
     "plain",
 ]
 AFTER_DRAWING = "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
-NEAR_COLOR = """(canvas, colour) => {
+ALL_NEAR_COLOR = """(canvas, colour) => {
   const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
   const found = [];
   for (let at = 0; at < data.length; at += 4) {
@@ -24,8 +36,13 @@ NEAR_COLOR = """(canvas, colour) => {
       found.push([(at / 4) % width, Math.floor(at / 4 / width)]);
     }
   }
-  return found.length ? [found.length, ...found[found.length >> 1]] : [0];
+  return found;
 }"""
+NEAR_COLOR = f"""(canvas, colour) => {{
+  const found = ({ALL_NEAR_COLOR})(canvas, colour);
+  return found.length ? [found.length, ...found[found.length >> 1]] : [0];
+}}"""
+TITLES = "parts => parts.map(part => part.title)"
 
 
 @pytest.fixture(scope="module")
@@ -50,20 +67,20 @@ def report(tmp_path_factory):
 
 
 @contextmanager
-def opened(browser, file, width=1280):
+def opened(browser, file, width=1280, link="", loads=1):
     """The page, which must log no error and ask for no other file as long as it is used."""
     page = browser.new_page(viewport={"width": width, "height": 800})
     problems, requests = [], []
     page.on("console", lambda message: message.type == "error" and problems.append(message.text))
     page.on("pageerror", lambda error: problems.append(error.stack))
     page.on("request", lambda request: requests.append(request.url))
-    page.goto(file.as_uri())
+    page.goto(f"{file.as_uri()}#{link}")
     page.wait_for_selector("body.ready")
     page.evaluate(AFTER_DRAWING)
     yield page
     page.close()
     assert problems == []
-    assert len(requests) == 1
+    assert len(requests) == loads
 
 
 @pytest.fixture
@@ -124,11 +141,11 @@ def test_each_control_changes_the_map(page):
         "labels": lambda: page.uncheck("#labels"),
         "dot size": lambda: page.fill("#size", "1"),
         "legend": lambda: page.click("#legend button"),
-        "reliability": lambda: page.select_option("#colour", label="tsne_reliability"),
-        "stability": lambda: page.select_option("#colour", label="tsne_stability"),
-        "gaps": lambda: page.select_option("#colour", label="partial"),
+        "reliability": lambda: page.select_option("#color", label="tsne_reliability"),
+        "stability": lambda: page.select_option("#color", label="tsne_stability"),
+        "gaps": lambda: page.select_option("#color", label="partial"),
         "gene": lambda: page.select_option(
-            "#colour", index=page.locator("#colour option").count() - 1
+            "#color", index=page.locator("#color option").count() - 1
         ),
         "layout": lambda: page.select_option("#layout", label="PCA"),
     }
@@ -163,7 +180,7 @@ def test_hovering_names_the_cell_under_the_pointer(page):
 
 
 def test_a_hundred_groups_can_be_searched(page):
-    page.select_option("#colour", label="hundred")
+    page.select_option("#color", label="hundred")
     assert page.locator("#legend button").count() == 100
     page.fill("#search", "KIND 42")
     assert page.locator("#legend button:visible .name").all_inner_texts() == ["kind 42"]
@@ -179,9 +196,9 @@ def test_the_film_can_be_stepped_and_played(page):
 
 
 def test_markup_in_labels_genes_and_names_stays_text(page):
-    page.select_option("#colour", label=MARKUP[1])
+    page.select_option("#color", label=MARKUP[1])
     assert sorted(page.locator("#legend .name").all_inner_texts()) == sorted(MARKUP)
-    page.select_option("#colour", label="tsne_cluster")
+    page.select_option("#color", label="tsne_cluster")
     assert "<i>G" in page.inner_text("#legend")
     assert page.locator("img, i, u, #legend b").count() == 0
     assert page.title() == "<u>run · cellsne report"
@@ -225,3 +242,147 @@ def test_the_page_tells_what_was_odd_in_the_input_and_its_metadata(browser, tmp_
         notes = page.locator("#reading li").all_inner_texts()
     assert {run["ingest"].notes()[0], run["filter"].doubts[0]} < set(notes)
     assert any(note.startswith("20 of 100 cells have no row in the metadata") for note in notes)
+
+
+def save(page, button, path):
+    with page.expect_download() as download:
+        page.click(button)
+    download.value.save_as(path)
+    return path
+
+
+def search(page, text, shown):
+    page.fill("#gene", text)
+    page.press("#gene", "Enter")
+    expect(page.locator("#color option:checked")).to_have_text(shown)
+
+
+def lasso(page, color):
+    """Draw a loop round the dots of one colour."""
+    page.evaluate(AFTER_DRAWING)
+    dots = np.array(page.locator("#map").evaluate(ALL_NEAR_COLOR, list(bytes.fromhex(color[1:]))))
+    box = page.locator("#map").bounding_box()
+    hull = dots[ConvexHull(dots).vertices].astype(float)
+    outward = hull - hull.mean(axis=0)
+    hull += 4 * outward / np.linalg.norm(outward, axis=1, keepdims=True) + (box["x"], box["y"])
+    page.click("#lasso")
+    page.mouse.move(*hull[0])
+    page.mouse.down()
+    for point in hull[1:]:
+        page.mouse.move(*point)
+    page.mouse.up()
+
+
+def name_cluster(page, index, name):
+    page.click("#tab-names")
+    field = page.locator("#cluster-names input").nth(index)
+    field.fill(name)
+    field.press("Enter")
+
+
+def test_any_gene_or_a_mean_is_found_shown_and_kept_in_the_link(page, report):
+    adata = read_h5ad(report.parent / "result.h5ad")
+    search(page, "<I>g250<I> <i>G21<i>", "Mean of <i>G250<i>, <i>G21<i>")
+    _, x, y = pixels(page.locator("#map"), "#fde725")
+    page.hover("#map", position={"x": x, "y": y})
+    cell, line, *_ = page.locator("#tooltip p").all_inner_texts()
+    expected = adata[cell, ["<i>G250<i>", "<i>G21<i>"]].X.toarray().mean()
+    assert float(line.rpartition(" ")[2]) == pytest.approx(expected, abs=0.03)
+    page.fill("#gene", "<i>G25")
+    page.press("#gene", "Enter")
+    expect(page.locator("#gene-note")).to_contain_text("Try <i>G250<i>")
+    page.click("#zoom-in")
+    page.wait_for_url(re.compile(r"#color=.*G250.*view=1\.5"))
+    before = image(page)
+    page.click("nav a >> nth=0")
+    with opened(page.context.browser, report, link=page.url.partition("#")[2]) as other:
+        assert image(other) == before
+
+
+def test_markers_and_the_dot_plot_colour_the_map(page):
+    page.click("#tab-markers")
+    page.select_option("#marker-group", index=2)
+    best = page.locator("#marker-table button").all_inner_texts()[:10]
+    assert len({int(gene[4:-3]) // 10 for gene in best}) == 1
+    assert page.locator("#marker-group option:checked").inner_text().split()[1] in best
+    page.click("#marker-table button >> nth=3")
+    expect(page.locator("#color option:checked")).to_have_text(best[3])
+    gene = page.locator("#dot-plots g").last
+    gene.press("Enter")
+    expect(page.locator("#color option:checked")).to_have_text(gene.get_attribute("aria-label"))
+
+
+def test_a_lasso_gives_size_make_up_top_genes_and_barcodes(page, report, tmp_path):
+    lasso(page, group_colors(4)[2])
+    expect(page.locator("#selection-size")).to_have_text("100 of 400 cells")
+    assert "type 2\t100%" in page.inner_text("#make-up")
+    page.wait_for_selector("#top-genes table")
+    rows = [row.split("\t") for row in page.locator("#top-genes tr").all_inner_texts()[1:11]]
+    assert {row[0] for row in rows} == {f"<i>G{gene}<i>" for gene in range(20, 30)}
+    # The highest score that 100 cells among 400 can have.
+    assert float(rows[0][1]) == pytest.approx(np.sqrt(3 * 100 * 300 / 401), abs=0.06)
+    obs = StoredRun.open(report.parent)["ingest"].obs()
+    chosen = choose_cells([str(save(page, "#save-cells", tmp_path / "cells.csv"))], obs)
+    np.testing.assert_array_equal(chosen, obs.cell_type == "type 2")
+    page.press("#map", "Escape")
+    assert page.locator("#selection").is_hidden()
+
+
+def test_names_merge_survive_a_reload_and_reach_the_run(browser, report, tmp_path):
+    run, odd = StoredRun.open(report.parent), '=1+1, "<b>T</b>"'
+    with opened(browser, report, loads=2) as page:
+        name_cluster(page, 0, odd)
+        name_cluster(page, 1, odd)
+        page.click("#tab-legend")
+        page.select_option("#color", label="hundred")
+        page.click("#legend button[title='kind 7']")
+        page.click("#tab-selection")
+        page.fill("#selection-name", "seven")
+        page.press("#selection-name", "Enter")
+        page.reload()
+        page.wait_for_selector("body.ready")
+        assert page.locator("#legend .name").all_inner_texts() == [odd, "seven", "no label"]
+        page.click("#tab-names")
+        table = save(page, "#save-names", tmp_path / "names.csv")
+    index = run["ingest"].obs().index
+    expected = dict.fromkeys(index[clusters_of(run).codes < 2], odd)
+    assert read_label_table(run, table) == expected | dict.fromkeys(index[7::100], "seven")
+    assert "\"'=1+1" in table.read_text()
+
+
+def test_a_sampled_page_names_the_cells_that_it_does_not_hold(
+    browser, report, tmp_path, monkeypatch
+):
+    run = StoredRun.open(report.parent)
+    # The film's cells are always held, and in so small a run those are all.
+    film = page_module._film
+    monkeypatch.setattr(page_module, "_film", lambda run, _, held: film(run, held, held))
+    monkeypatch.setattr(page_module, "show_cells", lambda a, b, _: cells.show_cells(a, b, [0]))
+    monkeypatch.setattr(cells, "MOST_CELLS", 150)
+    page_module.write_report(run, tmp_path / "page.html")
+    with opened(browser, tmp_path / "page.html") as page:
+        assert "sample of 150 of the 400" in page.inner_text("#sampling")
+        name_cluster(page, 3, "B")
+        table = save(page, "#save-names", tmp_path / "names.csv")
+    members = run["ingest"].obs().index[clusters_of(run).codes == 3]
+    assert read_label_table(run, table) == dict.fromkeys(members, "B")
+
+
+def test_a_split_map_has_a_panel_for_each_group_and_is_saved(page, tmp_path):
+    page.select_option("#split", label=MARKUP[1])
+    assert sorted(page.locator("#composition .stack > *").evaluate_all(TITLES)) == [
+        f"type {kind}: 100%" for kind in range(4)
+    ]
+    picture = ElementTree.parse(save(page, "#save-svg", tmp_path / "map.svg"))
+    assert {*MARKUP[2:], "type 3"} <= {text.text for text in picture.iterfind(".//{*}text")}
+    box, panels = page.locator("#map").bounding_box(), set()
+    dots = picture.findall(".//{*}circle")
+    for dot in dots:
+        right, down = float(dot.get("cx")), float(dot.get("cy"))
+        panels.add((dot.get("fill"), right > box["width"] / 2, down > (box["height"] + 46) / 2))
+    assert len(dots) == 400
+    assert len(panels) == len({panel[1:] for panel in panels}) == 4
+    png = imread(save(page, "#save-png", tmp_path / "map.png"))[..., :3]
+    drawn = png[:, : int(3 * box["width"])]
+    for color in group_colors(4):
+        assert (np.abs(drawn - to_rgb(color)).max(axis=2) < 0.08).sum() > 500

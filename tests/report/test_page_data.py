@@ -9,7 +9,9 @@ from scipy.spatial import KDTree
 import cellsne
 from cellsne.cli.main import main
 from cellsne.plotting.colorings import Colorings
-from cellsne.report import umap
+from cellsne.quality.labels import Groups
+from cellsne.report import page, umap
+from cellsne.report.packing import cell_weights, choose_cells
 from cellsne.report.page import write_report
 from tests.report.support import page_data, points, typed_counts
 
@@ -28,7 +30,7 @@ def test_the_page_holds_each_cells_own_place_label_and_expression(tmp_path):
     np.testing.assert_array_equal(data["layouts"][0]["positions"], shown.obsm["X_tsne"].ravel())
     types = column_of(data, "cell_type")
     assert [types["groups"][code]["name"] for code in types["values"]] == list(shown.obs.cell_type)
-    assert data["columns"][data["colour"]]["name"] == "G7"
+    assert data["columns"][data["color"]]["name"] == "G7"
     for gene in ("G7", "G299"):
         column, expected = column_of(data, gene), shown[:, gene].X.toarray().ravel()
         np.testing.assert_allclose(column["values"] * column["unit"], expected, atol=column["unit"])
@@ -47,7 +49,7 @@ def test_the_page_holds_each_cells_own_place_label_and_expression(tmp_path):
 def test_the_methods_state_what_was_done(tmp_path):
     settings = {"n_genes": 120, "n_pcs": 7, "perplexity": [9, 33], "seed": 41, "scale": True}
     cellsne.run(typed_counts(), tmp_path, n_iter=330, **settings)
-    page = (tmp_path / "report.html").read_text("utf-8")
+    text = (tmp_path / "report.html").read_text("utf-8")
     for phrase in (
         f"cellsne {cellsne.__version__}",
         f"numpy {np.__version__}",
@@ -59,7 +61,7 @@ def test_the_methods_state_what_was_done(tmp_path):
         "for 62 steps at exaggeration 12",
         "then 186 in which the exaggeration decayed, then 82 at exaggeration 1",
     ):
-        assert phrase in page
+        assert phrase in text
     assert ["n_iter", "330"] in page_data(tmp_path / "report.html")["settings"]
 
 
@@ -156,3 +158,59 @@ def test_a_plain_run_loads_no_slow_library_for_its_report(tmp_path):
     assert not {"sklearn", "umap", "matplotlib.pyplot", "scipy.stats", "scipy.spatial"} & set(
         loaded
     )
+
+
+def gene_values(data):
+    """The names of the cells that carry genes, and their values (cells, genes)."""
+    genes, columns = data["genes"], []
+    for band in genes["bands"]:
+        far = band["farGaps"].reshape(2, -1).astype(int)
+        gaps, ends = band["gaps"] + (far[0] << 8) + (far[1] << 16), np.cumsum(band["lengths"])
+        for gene, end in enumerate(ends):
+            own, column = slice(end - band["lengths"][gene], end), np.zeros(len(genes["cells"]))
+            column[gaps[own].cumsum()] = (
+                band["low"][gene] + band["levels"][own] * band["unit"][gene]
+            )
+            columns.append(column)
+    return [data["names"][cell] for cell in genes["cells"]], np.transpose(columns)
+
+
+def test_every_gene_is_held_in_all_cells_or_in_as_many_as_fit(tmp_path, monkeypatch):
+    counts = typed_counts(600, genes=700)
+    rare = counts.X.toarray()
+    rare[1:-2, 650] = rare[:, 699] = 0
+    counts.X = rare
+    run = cellsne.run(counts, tmp_path, n_genes=50, n_iter=0)
+    full = (tmp_path / "report.html").stat().st_size
+    monkeypatch.setattr(page, "_MOST_BYTES", full - 400_000)
+    write_report(run, tmp_path / "small.html")
+    assert (tmp_path / "small.html").stat().st_size < full - 300_000
+    scaled = rare / rare.sum(axis=1, keepdims=True) * run["normalize"].transform.target_sum
+    for file, fewest, most in (("report.html", 600, 600), ("small.html", 20, 500)):
+        names, values = gene_values(page_data(tmp_path / file))
+        assert fewest <= len(names) <= most
+        expected = np.log1p(scaled[counts.obs_names.get_indexer(names)])
+        np.testing.assert_allclose(values, expected, atol=0.04)
+
+
+def test_each_sample_shows_its_own_measures_and_losses(tmp_path):
+    counts = typed_counts(200, depth=np.resize([1, 1, 1, 0.9, 2], 200))
+    counts.obs["donor"] = np.resize(list("aaabc"), 200)
+    totals = np.ravel(counts.X.sum(axis=1))
+    cellsne.run(counts, tmp_path, min_counts=950, max_counts=1500, n_iter=0)
+    samples = page_data(tmp_path / "report.html")["samples"]
+    own = [totals[counts.obs.donor == donor] for donor in samples["names"]]
+    fates = dict(samples["fates"])
+    assert fates["Removed: under 950 counts"] == [(each < 950).sum() for each in own]
+    assert fates["Removed: over 1,500 counts"] == [0, 0, 40]
+    measure = next(each for each in samples["measures"] if each["unit"] == "counts")
+    assert measure["limits"] == [950, 1500]
+    assert [box[2] for box in measure["boxes"]] == [np.median(each) for each in own]
+
+
+def test_weights_undo_the_favour_shown_to_rare_groups():
+    groups = Groups.numbered(np.repeat([0, 1, 2], [90_000, 9_700, 300]))
+    chosen = choose_cells([groups], 100_000, 2000)
+    weights = cell_weights([groups], 100_000, chosen)
+    assert (groups.codes[chosen] == 2).sum() > 100
+    np.testing.assert_allclose(np.bincount(groups.codes[chosen], weights), groups.sizes, rtol=0.1)

@@ -9,17 +9,18 @@ from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import anchors, color_range
 from cellsne.plotting.palette import group_colors
 from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Column, Groups
-from cellsne.report.packing import MOST_CELLS, RARE_CELLS, choose_cells, pack
+from cellsne.report.packing import MOST_CELLS, RARE_CELLS, cell_weights, choose_cells, pack
 
 # For all that grows with the cells, before compression. Base64 adds a third, and the page must
 # stay under 25 MB even if nothing compresses.
 _BUDGET = 15_000_000
-_LAYOUT_BYTES = 3 * 3 * 4
+# Three layouts, the row in the input, and the weight.
+_LAYOUT_BYTES = 3 * 3 * 4 + 8
 _MOST_MARKERS = 40
-_LONGEST_NAME = 80
+_NAME_COLORS = 40
 
 _NOTES = {
-    CLUSTER: "Coarse clusters of the neighbour graph, a guide only.",
+    CLUSTER: "Clusters of similar cells, each with the genes that tell it best.",
     RELIABILITY: "1 if a cell's nearest cells in the data lie next to it on the map; 0 if they "
     "lie no nearer than chance.",
     STABILITY: "1 if a cell's neighbours on this map lie next to it in every map of the sweep; 0 "
@@ -30,7 +31,7 @@ _NOTES = {
 @dataclass(frozen=True)
 class Shown:
     cells: np.ndarray
-    # The entries "names", "columns", "colour" and "sampling" of the page's data.
+    # Entries of the page's data.
     data: dict[str, Any]
 
 
@@ -40,9 +41,7 @@ def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray
     columns = {name: colorings[name] for name in obs}
     genes = _genes(colorings)
     names = obs.index.to_numpy()
-    name_bytes = np.mean(
-        [len(ascii(name[:_LONGEST_NAME])) for name in names[:: len(names) // 999 + 1]]
-    )
+    name_bytes = np.mean([len(ascii(name)) for name in names[:: len(names) // 999 + 1]])
     column_bytes = sum(2 if isinstance(column, Groups) else 4 for column in columns.values())
     room = int(_BUDGET / (_LAYOUT_BYTES + name_bytes + column_bytes + len(genes)))
     room = int(np.clip(room, len(required), MOST_CELLS))
@@ -55,6 +54,7 @@ def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray
             "section": "Found by cellsne" if name in _NOTES else "Columns",
             "note": _NOTES.get(name, ""),
             "onHover": name in on_hover,
+            "isClusters": colorings.is_clusters(name),
             **_column(column, cells, positions[cells]),
         }
         for name, column in columns.items()
@@ -65,16 +65,19 @@ def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray
             {
                 "name": colorings.genes.symbols[gene],
                 "section": "Genes",
+                "gene": gene,
                 "note": note,
                 **_gene(column),
             }
             for (gene, note), column in zip(genes.items(), values.T.copy(), strict=True)
         ]
     data = {
-        "names": pack([name[:_LONGEST_NAME] for name in names[cells]]),
+        "names": pack([name for name in names[cells]]),
+        "weights": pack(cell_weights(columns.values(), len(obs), cells)),
+        "palette": group_colors(_NAME_COLORS),
         "columns": entries,
         # A gene that was asked for is the first of the genes.
-        "colour": [*columns, colorings.default].index(colorings.default),
+        "color": [*columns, colorings.default].index(colorings.default),
         "sampling": _sampling_note(len(cells), len(obs)),
     }
     return Shown(cells, data)
@@ -114,9 +117,9 @@ def _column(column: Column, cells: np.ndarray, positions: np.ndarray) -> dict[st
     return {
         "values": pack(shown.codes),
         "groups": pack(
-            [dict(zip(("name", "size", "colour", "anchor"), row, strict=True)) for row in rows]
+            [dict(zip(("name", "size", "color", "anchor"), row, strict=True)) for row in rows]
         ),
-        "unlabelled": int((column.codes < 0).sum()),
+        "unlabeled": int((column.codes < 0).sum()),
     }
 
 
@@ -127,7 +130,7 @@ def _gene(values: np.ndarray) -> dict[str, Any]:
     levels = np.ceil((values - offset) / unit - 1e-3).astype(np.uint8)
     low, high = color_range(values[levels > 0])
     scale = {"offset": offset, "unit": unit, "range": (min(low, 0), high)}
-    return {"values": pack(levels), "zeroIsGrey": offset == 0, **scale}
+    return {"values": pack(levels), "zeroIsGray": offset == 0, **scale}
 
 
 def _sampling_note(shown: int, cells: int) -> str:

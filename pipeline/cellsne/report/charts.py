@@ -15,7 +15,7 @@ Chart = dict[str, Any]
 
 _BINS = 48
 _MOST_DOTS = 3000
-_QC = {
+QC = {
     "n_genes_by_counts": ("Genes in a cell", "genes"),
     "total_counts": ("Counts in a cell", "counts"),
     "pct_counts_mt": ("Mitochondrial share", "% of counts"),
@@ -30,7 +30,7 @@ _VARIABILITY = {
 def charts(run: StoredRun) -> dict[str, list[Chart]]:
     """By the id of the element that holds them."""
     return {
-        "optimiser": list(_of_optimizer(run)),
+        "optimizer": list(_of_optimizer(run)),
         "qc": [*_of_cells(run), *_of_genes(run), *_of_components(run)],
         "costs": list(_of_costs(run)),
     }
@@ -65,8 +65,8 @@ def _of_cells(run: StoredRun) -> Iterator[Chart]:
     filtered = run["filter"]
     for column, values in filtered.cell_measures().items():
         limits = {name: at for name, at in filtered.limits.items() if LIMITS[name][0] == column}
-        if column in _QC and (limits or (filtered.transform == "log1p" and values.any())):
-            title, unit = _QC[column]
+        if column in QC and (limits or (filtered.transform == "log1p" and values.any())):
+            title, unit = QC[column]
             rules = [(at, f"{flag(name)} {at:,.10g}") for name, at in limits.items()]
             note = "Before filtering." + ("" if limits else " No limit was set.")
             yield _histogram(title, note, unit, values, rules, log=column != "pct_counts_mt")

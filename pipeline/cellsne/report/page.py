@@ -21,13 +21,23 @@ from cellsne.quality.stability import STABLE
 from cellsne.report import methods
 from cellsne.report.cells import show_cells
 from cellsne.report.charts import charts
+from cellsne.report.genes import gene_library
+from cellsne.report.markers import marker_sets
+from cellsne.report.naming import naming
 from cellsne.report.packing import pack, script_safe_json
 from cellsne.report.reading import reading_notes
+from cellsne.report.samples import sample_quality
 from cellsne.report.umap import find_umap
 from cellsne.results.summary import group_stability
 from cellsne.stored_names import to_stored
 
-_SCRIPTS = ("basics", "colouring", "view", "explorer", "charts", "sections")
+_SCRIPTS = (
+    *("basics", "coloring", "view", "gestures", "lasso", "legend", "genes", "ranking", "names"),
+    *("explorer", "markers", "selection", "naming", "saving", "link"),
+    *("charts", "samples", "sections", "start"),
+)
+# Of the data. With its style and script, the page stays under the 25 MB that e-mail allows.
+_MOST_BYTES = 24_500_000
 # Over all the small maps of a sweep.
 _SWEEP_DOTS = 80_000
 
@@ -49,8 +59,9 @@ def write_report(run: StoredRun, path: Path) -> None:
 def _data(run: StoredRun) -> dict[str, Any]:
     embedding = run["embed"]
     positions, filmed = embedding.positions, embedding.block.snapshot_cells
-    shown = show_cells(Colorings(run), positions, filmed)
-    return {
+    colorings = Colorings(run)
+    shown = show_cells(colorings, positions, filmed)
+    data = {
         **shown.data,
         **_layouts(run, positions, shown.cells),
         "shown": len(shown.cells),
@@ -64,7 +75,12 @@ def _data(run: StoredRun) -> dict[str, Any]:
         "sweep": _sweep(run, shown.cells),
         "charts": charts(run),
         "settings": methods.every_setting(run),
+        "markers": marker_sets(colorings),
+        "samples": sample_quality(run),
+        "naming": naming(run, shown.cells),
     }
+    room = _MOST_BYTES - len(script_safe_json(data))
+    return data | {"genes": gene_library(colorings, shown.cells, room)}
 
 
 def _facts(run: StoredRun) -> str:

@@ -10,6 +10,7 @@ function element(tag, properties = {}, ...children) {
 
 const faint = (text, tag = "p") => element(tag, { className: "faint" }, text);
 const card = (...children) => element("figure", { className: "card" }, ...children);
+const swatch = (color) => element("span", { className: "swatch", style: `background: ${color}` });
 const heading = (text) => element("h3", {}, text);
 
 function table(header, rows) {
@@ -19,6 +20,8 @@ function table(header, rows) {
 }
 
 const whole = (value) => value.toLocaleString("en");
+const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
+const shortened = (text, most) => ([...text].length > most ? `${[...text].slice(0, most - 1).join("")}…` : text);
 const score = (value) => (value === null ? "–" : value.toFixed(2));
 
 function rounded(value) {
@@ -37,11 +40,11 @@ async function unpack({ packed, type }) {
   return type === "json" ? inflated.json() : new ARRAY_TYPES[type](await inflated.arrayBuffer());
 }
 
-/** The report's data, with every packed array inflated in place. */
+/** The report's data, with its packed arrays inflated in place, but for the lazy ones. */
 async function readReport() {
   const jobs = [];
   const report = JSON.parse(byId("data").textContent, function (key, value) {
-    if (value?.packed) jobs.push(unpack(value).then((array) => (this[key] = array)));
+    if (value?.packed && !value.lazy) jobs.push(unpack(value).then((array) => (this[key] = array)));
     return value;
   });
   await Promise.all(jobs);

@@ -1,49 +1,13 @@
-// The large map: its gestures, its controls, its legend and its tooltip.
+// The large map and its controls.
 
-function listenToGestures(view, onHover) {
-  const { canvas } = view;
-  const pointers = new Map();
-  const move = (right, down, event) =>
-    view.layout.dims === 3 && !event.shiftKey ? view.turn(right, down) : view.pan(right, down);
-
-  canvas.onpointerdown = (event) => {
-    canvas.setPointerCapture(event.pointerId);
-    pointers.set(event.pointerId, [event.offsetX, event.offsetY]);
-    onHover(view.pick(event.offsetX, event.offsetY));
-  };
-  canvas.onpointerup = canvas.onpointercancel = (event) => pointers.delete(event.pointerId);
-  canvas.onpointerleave = (event) => event.pointerType === "mouse" && onHover(-1);
-  canvas.onpointermove = (event) => {
-    const { offsetX: x, offsetY: y, pointerId } = event;
-    if (!pointers.has(pointerId)) return onHover(view.pick(x, y));
-    onHover(-1);
-    const [lastX, lastY] = pointers.get(pointerId);
-    pointers.set(pointerId, [x, y]);
-    const other = [...pointers].find(([id]) => id !== pointerId)?.[1];
-    if (!other) return move(x - lastX, y - lastY, event);
-    const spread = (fromX, fromY) => Math.hypot(fromX - other[0], fromY - other[1]) || 1;
-    view.zoom(spread(x, y) / spread(lastX, lastY), ...other);
-  };
-  canvas.onwheel = (event) => {
-    event.preventDefault();
-    onHover(-1);
-    view.zoom(Math.exp(-event.deltaY * (event.deltaMode ? 0.05 : 0.002)), event.offsetX, event.offsetY);
-  };
-  canvas.onkeydown = (event) => {
-    const arrow = { ArrowLeft: [40, 0], ArrowRight: [-40, 0], ArrowUp: [0, 40], ArrowDown: [0, -40] }[event.key];
-    const factor = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 }[event.key];
-    if (event.ctrlKey || event.metaKey || !(arrow || factor)) return;
-    event.preventDefault();
-    if (arrow) move(...arrow, event);
-    else view.zoom(factor);
-  };
-}
+const MOST_PANELS = 36;
+const canSplit = ({ groups }) => groups?.length > 1 && groups.length <= MOST_PANELS;
 
 function showTooltip(report, view, cell) {
   const tooltip = byId("tooltip");
   tooltip.hidden = cell < 0;
   if (cell < 0) return;
-  const columns = new Set([view.colouring.column, ...report.columns.filter((column) => column.onHover)]);
+  const columns = new Set([view.coloring.column, ...report.columns.filter((column) => column.onHover)]);
   const lines = [...columns].map((column) => `${column.name}: ${describeValue(column, cell)}`);
   tooltip.replaceChildren(...[report.names[cell], ...lines].map((line) => element("p", {}, line)));
   const beside = (at, size, room) => `${Math.max(0, at + 14 + size > room ? at - 14 - size : at + 14)}px`;
@@ -51,81 +15,120 @@ function showTooltip(report, view, cell) {
   tooltip.style.top = beside(view.y[cell], tooltip.offsetHeight, view.canvas.clientHeight);
 }
 
-function groupLegend(report, colouring) {
-  const { groups, unlabelled } = colouring.column;
-  const entries = [...groups.entries()];
-  if (unlabelled) entries.push([-1, { name: "no label", size: unlabelled, colour: report.missing }]);
-  return entries.map(([code, { name, size, colour }]) => {
-    const onclick = (event) => {
-      colouring.isolate(code, event.shiftKey || event.ctrlKey || event.metaKey);
-      for (const button of byId("legend").children) {
-        button.setAttribute("aria-pressed", colouring.isolated.has(Number(button.value)));
-      }
+class Explorer {
+  constructor(report, coloring, names) {
+    Object.assign(this, { report, coloring, names, library: new GeneLibrary(report), requests: 0 });
+    this.view = Object.assign(new MapView(byId("map"), coloring, report.layouts[0]), { labeled: true });
+    listenToGestures(this.view, (cell) => showTooltip(report, this.view, cell));
+    listenToLegend(coloring);
+    this.listChoices();
+    this.listenToControls();
+    this.listenToGeneBox();
+    this.choose(names.changed ? names.column : report.columns[report.color]);
+    this.setLayout(0);
+  }
+
+  listChoices() {
+    const sections = new Map();
+    this.report.columns.forEach((column, index) => {
+      const { name, section } = column;
+      if (!sections.has(section)) sections.set(section, element("optgroup", { label: section }));
+      sections.get(section).append(new Option(name, index));
+      if (canSplit(column) && column !== this.names.column) byId("split").append(new Option(name, index));
+    });
+    // Shows the gene that was searched for.
+    this.searched = Object.assign(new Option("", -1), { hidden: true });
+    byId("color").append(this.searched, ...sections.values());
+    byId("layout").append(...this.report.layouts.map(({ name }, index) => new Option(name, index)));
+  }
+
+  choose(column) {
+    this.requests++;
+    this.coloring.choose(column);
+    showLegend(this.report, this.coloring);
+    showComposition(this, this.names.clusters);
+    const index = this.report.columns.indexOf(column);
+    this.searched.text = index < 0 ? column.name : "";
+    byId("color").value = index;
+    byId("labels").disabled = !column.groups;
+    byId("gene-note").textContent = "";
+  }
+
+  async showGenes(text) {
+    const request = ++this.requests;
+    try {
+      const column = await this.library.column(text);
+      if (request === this.requests) this.choose(column);
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error;
+      byId("gene-note").textContent = error.message;
+    }
+  }
+
+  showGene(gene) {
+    byId("stage").scrollIntoView({ block: "nearest" });
+    return this.showGenes((byId("gene").value = this.library.key(gene)));
+  }
+
+  setLayout(index) {
+    byId("layout").value = index;
+    this.view.show(this.report.layouts[index]);
+    this.setLasso(this.view.lassoing);
+  }
+
+  setSplit(column) {
+    byId("split").value = this.report.columns.indexOf(column);
+    this.view.split = column;
+    this.view.redraw();
+    showComposition(this, this.names.clusters);
+  }
+
+  setLasso(on = false) {
+    this.view.lassoing = on;
+    byId("lasso").setAttribute("aria-pressed", on);
+    byId("map").classList.toggle("lassoing", on);
+    const drag = this.view.layout.dims === 3 ? "Drag to rotate, shift-drag to pan" : "Drag to pan";
+    byId("hint").textContent = on ? "Draw around cells; hold Shift to add, Escape to clear" : `${drag}, scroll or pinch to zoom`;
+  }
+
+  listenToControls() {
+    const { view, report, coloring } = this;
+    byId("color").onchange = () => this.choose(report.columns[byId("color").value] ?? coloring.column);
+    byId("layout").onchange = () => this.setLayout(byId("layout").value);
+    byId("split").onchange = () => this.setSplit(report.columns[byId("split").value]);
+    byId("size").oninput = () => Object.assign(view, { dotScale: 2 ** byId("size").value }).redraw();
+    byId("labels").onchange = () => Object.assign(view, { labeled: byId("labels").checked }).redraw();
+    byId("zoom-in").onclick = () => view.zoom(1.5);
+    byId("zoom-out").onclick = () => view.zoom(1 / 1.5);
+    byId("reset").onclick = () => view.reset();
+    byId("lasso").onclick = () => this.setLasso(!view.lassoing);
+    byId("save-png").onclick = () => savePng(report, view);
+    byId("save-svg").onclick = () => saveSvg(report, view);
+    byId("explorer").onkeydown = ({ key, target }) => key === "Escape" && !target.matches("input") && coloring.select(null);
+    for (const tab of byId("tabs").children) tab.onclick = () => this.openTab(tab);
+    // The legend stays open while groups are picked in it; a lasso goes straight to its result.
+    coloring.addEventListener("select", () => coloring.selected && !coloring.origin && this.openTab(byId("tab-selection")));
+  }
+
+  openTab(chosen) {
+    for (const tab of byId("tabs").children) {
+      tab.setAttribute("aria-pressed", tab === chosen);
+      byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
+    }
+  }
+
+  listenToGeneBox() {
+    const box = byId("gene");
+    byId("gene-form").hidden = !this.library.symbols.length;
+    byId("gene-form").onsubmit = (event) => {
+      event.preventDefault();
+      this.showGenes(box.value);
     };
-    return element(
-      "button",
-      { title: name, value: code, onclick },
-      element("span", { className: "swatch", style: `background: ${colour}` }),
-      element("span", { className: "name" }, name),
-      faint(whole(size), "span"),
-    );
-  });
-}
-
-function rampLegend(report, { range }) {
-  return [
-    element("div", { className: "ramp", style: `background: linear-gradient(90deg, ${report.ramp})` }),
-    element("div", { className: "ends" }, ...range.map((end) => element("span", {}, rounded(end)))),
-  ];
-}
-
-function chooseColumn(report, colouring, column) {
-  colouring.choose(column);
-  byId("legend").replaceChildren(...(column.groups ? groupLegend(report, colouring) : rampLegend(report, column)));
-  const usage = column.groups ? "Click a group to isolate it; shift-click for several." : "";
-  byId("legend-note").textContent = `${column.note} ${column.zeroIsGrey ? "Grey cells have none." : usage}`;
-  Object.assign(byId("search"), { value: "", hidden: !(column.groups?.length > 15) });
-  byId("labels").disabled = !column.groups;
-}
-
-function listColumns(report) {
-  const sections = new Map();
-  report.columns.forEach(({ name, section }, index) => {
-    if (!sections.has(section)) sections.set(section, element("optgroup", { label: section }));
-    sections.get(section).append(new Option(name, index));
-  });
-  byId("colour").append(...sections.values());
-  byId("colour").value = report.colour;
-}
-
-function buildExplorer(report, colouring) {
-  const view = new MapView(byId("map"), colouring, report.layouts[0]);
-  view.labelled = true;
-  listenToGestures(view, (cell) => showTooltip(report, view, cell));
-  listColumns(report);
-  byId("layout").append(...report.layouts.map(({ name }, index) => new Option(name, index)));
-
-  byId("colour").onchange = () => chooseColumn(report, colouring, report.columns[byId("colour").value]);
-  byId("layout").onchange = () => {
-    view.show(report.layouts[byId("layout").value]);
-    const drag = view.layout.dims === 3 ? "Drag to rotate, shift-drag to pan" : "Drag to pan";
-    byId("hint").textContent = `${drag}, scroll or pinch to zoom`;
-  };
-  byId("size").oninput = () => {
-    view.dotScale = 2 ** byId("size").value;
-    view.redraw();
-  };
-  byId("labels").onchange = () => {
-    view.labelled = byId("labels").checked;
-    view.redraw();
-  };
-  byId("search").oninput = () => {
-    const wanted = byId("search").value.toLowerCase();
-    for (const button of byId("legend").children) button.hidden = !button.title.toLowerCase().includes(wanted);
-  };
-  byId("zoom-in").onclick = () => view.zoom(1.5);
-  byId("zoom-out").onclick = () => view.zoom(1 / 1.5);
-  byId("reset").onclick = () => view.reset();
-  byId("colour").onchange();
-  byId("layout").onchange();
+    box.oninput = (event) => {
+      // A suggestion was picked, and nothing typed.
+      if (event.inputType === "insertReplacementText" || !(event instanceof InputEvent)) return this.showGenes(box.value);
+      const [, before, last] = box.value.match(/^(.*?)([^\s,;]*)$/);
+      byId("gene-names").replaceChildren(...(last ? this.library.startingWith(last) : []).map((name) => new Option(before + name)));
+    };
+  }
 }

@@ -1,4 +1,4 @@
-// Everything below the large map, and the start of the page.
+// The sections that judge the map.
 
 const MEASURES = {
   neighbours_kept: ["Neighbours kept", "Share of a cell's 10 nearest cells that are also its nearest on the map. Lower for more cells."],
@@ -11,9 +11,9 @@ const MEASURES = {
 
 const measureRows = ({ measures }) => Object.entries(MEASURES).map(([key, [name]]) => [name, score(measures[key] ?? null)]);
 
-function smallMap(colouring, layout, name) {
+function smallMap(coloring, layout, name) {
   const canvas = element("canvas", { role: "img", ariaLabel: name });
-  new MapView(canvas, colouring, layout);
+  new MapView(canvas, coloring, layout);
   return canvas;
 }
 
@@ -39,15 +39,15 @@ function buildReading({ reading }) {
   byId("facts").append(" · ", element("a", { href: "#reading" }, count));
 }
 
-function buildComparison({ layouts, comparison }, colouring) {
+function buildComparison({ layouts, comparison }, coloring) {
   byId("comparison-note").textContent = comparison;
   for (const layout of layouts) {
     const scores = table(null, measureRows(layout));
-    byId("layouts").append(card(heading(layout.name), smallMap(colouring, layout, layout.name), scores));
+    byId("layouts").append(card(heading(layout.name), smallMap(coloring, layout, layout.name), scores));
   }
 }
 
-function buildSweep({ sweep }, colouring) {
+function buildSweep({ sweep }, coloring) {
   byId("sweep-note").textContent = sweep.note;
   if (!sweep.rows) return;
   const grid = byId("sweep-maps");
@@ -57,7 +57,7 @@ function buildSweep({ sweep }, colouring) {
     const figures = maps.map((layout) => {
       const title = measureRows(layout).map((row) => row.join(": ")).join("\n");
       const caption = `KL ${score(layout.measures.kl)}, kept ${score(layout.measures.neighbours_kept)}`;
-      return element("figure", { title }, smallMap(colouring, layout, name), faint(caption, "figcaption"));
+      return element("figure", { title }, smallMap(coloring, layout, name), faint(caption, "figcaption"));
     });
     grid.append(heading(name), ...figures);
   }
@@ -68,11 +68,11 @@ function buildSweep({ sweep }, colouring) {
   }
 }
 
-function buildFilm({ film }, colouring) {
+function buildFilm({ film }, coloring) {
   byId("film").append(faint(film.note));
   const slider = Object.assign(byId("step"), { max: film.frames.length - 1, value: film.frames.length - 1 });
   const layout = () => ({ ...film.frames[slider.value], cells: film.cells });
-  const view = new MapView(byId("frame"), colouring, layout());
+  const view = new MapView(byId("frame"), coloring, layout());
   let timer = 0;
   const show = () => {
     view.show(layout());
@@ -114,19 +114,3 @@ function buildMethods(report) {
     }
   };
 }
-
-const report = await readReport();
-const colouring = new Colouring(report);
-byId("sampling").textContent = report.sampling;
-buildExplorer(report, colouring);
-buildBelief(report);
-buildReading(report);
-buildComparison(report, colouring);
-buildSweep(report, colouring);
-buildFilm(report, colouring);
-for (const [place, charts] of Object.entries(report.charts)) {
-  byId(place).append(...charts.map(chartCard));
-  if (!byId(place).children.length) byId(place).closest("section").hidden = true;
-}
-buildMethods(report);
-document.body.classList.add("ready");

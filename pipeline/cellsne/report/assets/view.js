@@ -1,6 +1,8 @@
 // A map on a canvas. Dots are blended straight into the pixels: that needs no graphics card, and
 // is many times faster than drawing a path for each.
 
+const INK = "#1c2430";
+
 /** The pixels of a round dot, as offsets in an image of the given width, and how much it covers each. */
 function dotStamp(radius, width) {
   const reach = Math.ceil(radius - 0.5);
@@ -19,13 +21,13 @@ function dotStamp(radius, width) {
 
 class MapView {
   /** `layout` has `positions` and `dims`; its `cells`, if any, say which of the page's cells these are; else the first. */
-  constructor(canvas, colouring, layout) {
+  constructor(canvas, coloring, layout) {
     this.canvas = canvas;
-    this.colouring = colouring;
+    this.coloring = coloring;
     this.dotScale = 1;
-    this.labelled = false;
+    this.labeled = false;
     this.show(layout);
-    colouring.addEventListener("change", () => this.redraw());
+    coloring.addEventListener("change", () => this.redraw());
     new ResizeObserver(() => this.redraw()).observe(canvas);
   }
 
@@ -39,7 +41,7 @@ class MapView {
       low[at % dims] = Math.min(low[at % dims], value);
       high[at % dims] = Math.max(high[at % dims], value);
     });
-    this.centre = low.map((value, axis) => (value + high[axis]) / 2);
+    this.center = low.map((value, axis) => (value + high[axis]) / 2);
     this.extent = low.map((value, axis) => high[axis] - value || 1e-30);
     if (dims === 3) this.extent.fill(1.1 * Math.max(...this.extent));
     this.reset();
@@ -51,9 +53,32 @@ class MapView {
     this.redraw();
   }
 
+  get panelNames() {
+    return this.split ? [...this.split.groups.map(({ name }) => name), ...(this.split.unlabeled ? ["no label"] : [])] : [""];
+  }
+
+  panelOf(cell) {
+    const code = this.split ? this.split.values[cell] : 0;
+    return code < 0 ? this.split.groups.length : code;
+  }
+
+  /** The panels, and the pixels that the map's width takes in one at zoom 1: the camera's unit. */
+  grid() {
+    const { clientWidth, clientHeight } = this.canvas;
+    const count = this.panelNames.length;
+    // A split map leaves room for the buttons above its titles.
+    const top = this.split ? 46 : 0;
+    const grids = Array.from({ length: count }, (_, at) => {
+      const [width, height] = [clientWidth / (at + 1), (clientHeight - top) / Math.ceil(count / (at + 1))];
+      return { columns: at + 1, top, width, height, unit: 0.9 * Math.min(width, (height * this.extent[0]) / this.extent[1]) };
+    });
+    return grids.reduce((best, grid) => (grid.unit > best.unit ? grid : best));
+  }
+
   pan(right, down) {
-    this.camera.x += right;
-    this.camera.y += down;
+    const { unit } = this.grid();
+    this.camera.x += right / unit;
+    this.camera.y += down / unit;
     this.redraw();
   }
 
@@ -64,23 +89,22 @@ class MapView {
   }
 
   /** Zoom about a point of the canvas, which stays where it is. */
-  zoom(factor, x = this.canvas.clientWidth / 2, y = this.canvas.clientHeight / 2) {
-    const { camera, canvas } = this;
-    const change = Math.min(Math.max(camera.zoom * factor, 0.5), 5000) / camera.zoom;
+  zoom(factor, x, y) {
+    const { camera } = this;
+    const { width, height, top, unit } = this.grid();
+    const [right, down] = x === undefined ? [0, 0] : [(x % width) - width / 2, ((y - top) % height) - height / 2];
+    const change = Math.min(Math.max(camera.zoom * factor, 0.5), 1e5) / camera.zoom;
     camera.zoom *= change;
-    this.pan(
-      (x - canvas.clientWidth / 2 - camera.x) * (1 - change),
-      (y - canvas.clientHeight / 2 - camera.y) * (1 - change),
-    );
+    this.pan((right - camera.x * unit) * (1 - change), (down - camera.y * unit) * (1 - change));
   }
 
-  /** The coloured cell nearest to a point of the canvas, or -1 if none is close. */
+  /** The colored cell nearest to a point of the canvas, or -1 if none is close. */
   pick(x, y) {
     let [found, least] = [-1, 10 ** 2];
-    const { isolated, inFront } = this.colouring;
+    const { selected } = this.coloring;
     for (let cell = 0; cell < this.count; cell++) {
       const squared = (this.x[cell] - x) ** 2 + (this.y[cell] - y) ** 2;
-      if (squared < least && (inFront[cell] || !isolated.size)) [found, least] = [cell, squared];
+      if (squared < least && (!selected || selected[cell])) [found, least] = [cell, squared];
     }
     return found;
   }
@@ -89,62 +113,76 @@ class MapView {
     this.pending ||= requestAnimationFrame(() => {
       this.pending = 0;
       this.draw();
+      this.onDrawn?.();
     });
   }
 
-  draw() {
+  draw(ratio = Math.min(devicePixelRatio, 2)) {
     const { clientWidth: width, clientHeight: height } = this.canvas;
     if (!width || !height) return;
-    const ratio = Math.min(devicePixelRatio, 2);
     const size = { width: Math.round(width * ratio), height: Math.round(height * ratio) };
     if (this.image?.width !== size.width || this.image.height !== size.height) {
       Object.assign(this.canvas, size);
       this.image = new ImageData(size.width, size.height);
     }
-    this.project(width, height);
-    const fitting = (0.22 * Math.min(width, height)) / Math.sqrt(this.count);
-    const radius = Math.min(Math.max(fitting * Math.sqrt(this.camera.zoom), 0.6), 4.5);
-    this.paint(radius * this.dotScale * ratio, ratio);
+    const grid = this.grid();
+    this.project(grid);
+    const fitting = (0.22 * Math.min(grid.width, grid.height)) / Math.sqrt(this.count / this.panelNames.length);
+    this.radius = Math.min(Math.max(fitting * Math.sqrt(this.camera.zoom), 0.6), 4.5) * this.dotScale;
+    this.paint(ratio);
     const context = this.canvas.getContext("2d");
     context.resetTransform();
     context.putImageData(this.image, 0, 0);
     context.scale(ratio, ratio);
-    if (this.labelled && this.colouring.column.groups) this.label(context);
+    this.texts = [];
+    if (this.split) this.frame(context, grid);
+    else if (this.labeled && this.coloring.column.groups) this.label(context);
+    if (this.lasso) this.outline(context);
   }
 
-  project(width, height) {
+  /** A gene that has values in few cells gets larger dots there. */
+  radiusOf(layer) {
+    return this.coloring.column.sparse && layer !== BACKDROP ? Math.max(this.radius, 1.8 * this.dotScale) : this.radius;
+  }
+
+  /** A cell outside its panel is nowhere: NaN. */
+  project({ columns, top, width, height, unit }) {
     const { positions, dims } = this.layout;
-    const { camera, centre, extent, x, y, z } = this;
-    const scale = 0.9 * camera.zoom * Math.min(width / extent[0], height / extent[1]);
+    const { camera, center, extent, x, y, z } = this;
+    const scale = (camera.zoom * unit) / extent[0];
+    const [middleX, middleY] = [width / 2 + camera.x * unit, height / 2 + camera.y * unit];
     const [cosYaw, sinYaw] = [Math.cos(camera.yaw), Math.sin(camera.yaw)];
     const [cosPitch, sinPitch] = [Math.cos(camera.pitch), Math.sin(camera.pitch)];
     for (let cell = 0; cell < this.count; cell++) {
-      const across = positions[cell * dims] - centre[0];
-      const up = positions[cell * dims + 1] - centre[1];
-      const out = dims === 3 ? positions[cell * dims + 2] - centre[2] : 0;
+      const across = positions[cell * dims] - center[0];
+      const up = positions[cell * dims + 1] - center[1];
+      const out = dims === 3 ? positions[cell * dims + 2] - center[2] : 0;
       const turnedOut = out * cosYaw - across * sinYaw;
-      x[cell] = width / 2 + camera.x + scale * (across * cosYaw + out * sinYaw);
-      y[cell] = height / 2 + camera.y - scale * (up * cosPitch - turnedOut * sinPitch);
+      const right = middleX + scale * (across * cosYaw + out * sinYaw);
+      const down = middleY - scale * (up * cosPitch - turnedOut * sinPitch);
+      const panel = this.panelOf(cell);
+      x[cell] = right >= 0 && right < width && down >= 0 && down < height ? right + width * (panel % columns) : NaN;
+      y[cell] = down + top + height * Math.floor(panel / columns);
       z[cell] = turnedOut * cosPitch + up * sinPitch;
     }
   }
 
-  paint(radius, ratio) {
+  paint(ratio) {
     const { width, height, data } = this.image;
-    const { reach, offsets, covers } = dotStamp(radius, width);
-    const { colours, inFront } = this.colouring;
+    const { colors, inFront } = this.coloring;
     const { cells, dims } = this.layout;
     const depth = dims === 3 ? new Float32Array(width * height) : null;
     data.fill(255);
-    for (const layer of [0, 1]) {
+    for (const layer of [BACKDROP, BLANK, COLORED]) {
+      const { reach, offsets, covers } = dotStamp(this.radiusOf(layer) * ratio, width);
       depth?.fill(-Infinity);
       for (let dot = 0; dot < this.count; dot++) {
         const cell = cells ? cells[dot] : dot;
-        if (inFront[cell] !== layer) continue;
+        if (inFront[cell] !== layer || Number.isNaN(this.x[dot])) continue;
         const x = Math.floor(this.x[dot] * ratio);
         const y = Math.floor(this.y[dot] * ratio);
         if (x < reach || y < reach || x >= width - reach || y >= height - reach) continue;
-        const colour = colours[cell];
+        const color = colors[cell];
         for (let part = 0; part < offsets.length; part++) {
           const pixel = y * width + x + offsets[part];
           const cover = covers[part];
@@ -153,18 +191,37 @@ class MapView {
             if (cover > 128) depth[pixel] = this.z[dot];
           }
           const at = 4 * pixel;
-          data[at] += (((colour >> 16) - data[at]) * cover) >> 8;
-          data[at + 1] += ((((colour >> 8) & 255) - data[at + 1]) * cover) >> 8;
-          data[at + 2] += (((colour & 255) - data[at + 2]) * cover) >> 8;
+          data[at] += (((color >> 16) - data[at]) * cover) >> 8;
+          data[at + 1] += ((((color >> 8) & 255) - data[at + 1]) * cover) >> 8;
+          data[at + 2] += (((color & 255) - data[at + 2]) * cover) >> 8;
         }
       }
     }
   }
 
-  /** Name the groups, the largest first, as far as there is room. Zooming in makes more room. */
-  label(context) {
-    const { groups } = this.colouring.column;
-    const size = groups.length > 24 || this.canvas.clientWidth < 500 ? 11 : 13;
+  outline(context) {
+    Object.assign(context, { lineWidth: 1.5, strokeStyle: INK, fillStyle: "#0072b222" }).beginPath();
+    for (const point of this.lasso) context.lineTo(...point);
+    context.fill();
+    context.stroke();
+  }
+
+  frame(context, { columns, top, width, height }) {
+    this.panelNames.forEach((name, panel) => {
+      const [x, y] = [width * (panel % columns), top + height * Math.floor(panel / columns)];
+      Object.assign(context, { lineWidth: 1, strokeStyle: "#e1e5eb" }).strokeRect(x, y, width, height);
+      this.setFont(context, 12);
+      this.write(context, shortened(name, Math.max(Math.floor(width / 8), 4)), x + width / 2, y + 11);
+    });
+  }
+
+  write(context, text, x, y) {
+    this.texts.push({ text, x, y });
+    context.strokeText(text, x, y);
+    context.fillText(text, x, y);
+  }
+
+  setFont(context, size) {
     Object.assign(context, {
       font: `600 ${size}px ${getComputedStyle(this.canvas).fontFamily}`,
       textAlign: "center",
@@ -172,13 +229,20 @@ class MapView {
       lineJoin: "round",
       lineWidth: 3.5,
       strokeStyle: "#fff",
-      fillStyle: "#1c2430",
+      fillStyle: INK,
     });
-    const shown = groups.filter((group, code) => group.anchor >= 0 && this.colouring.shows(code));
+  }
+
+  /** Name the groups, the largest first, as far as there is room. Zooming in makes more room. */
+  label(context) {
+    const { groups } = this.coloring.column;
+    const size = groups.length > 24 || this.canvas.clientWidth < 500 ? 11 : 13;
+    this.setFont(context, size);
+    const shown = groups.filter((group, code) => this.x[group.anchor] >= 0 && this.coloring.shows(code));
     const total = groups.reduce((sum, group) => sum + group.size, 0);
     const taken = [];
     for (const { name, anchor, size: cells } of shown.sort((a, b) => b.size - a.size)) {
-      const text = name.length > 28 ? `${name.slice(0, 27)}…` : name;
+      const text = shortened(name, 28);
       // A name would hide a small group, so it goes above it.
       const lift = cells < 0.02 * total ? size + 2 : 0;
       const [x, y] = [this.x[anchor], this.y[anchor] - lift];
@@ -186,8 +250,7 @@ class MapView {
       const clashes = (other) => Math.abs(x - other.x) < half + other.half && Math.abs(y - other.y) < size + 3;
       if (taken.some(clashes)) continue;
       taken.push({ x, y, half });
-      context.strokeText(text, x, y);
-      context.fillText(text, x, y);
+      this.write(context, text, x, y);
     }
   }
 }

@@ -1,0 +1,24 @@
+// The start of the page.
+
+const report = await readReport();
+const coloring = new Coloring(report);
+const names = new Names(report);
+report.columns.push(names.column);
+const explorer = new Explorer(report, coloring, names);
+byId("sampling").textContent = `${report.sampling} ${explorer.library.note}`.trim();
+buildMarkers(explorer, names);
+buildSelection(explorer, names);
+buildNaming(explorer, names);
+buildBelief(report);
+buildReading(report);
+buildComparison(report, coloring);
+buildSweep(report, coloring);
+buildFilm(report, coloring);
+buildSamples(report);
+for (const [place, charts] of Object.entries(report.charts)) {
+  byId(place).append(...charts.map(chartCard));
+  if (!byId(place).children.length) byId(place).closest("section").hidden = true;
+}
+buildMethods(report);
+await keepLink(explorer);
+document.body.classList.add("ready");
