@@ -276,7 +276,7 @@ def lasso(page, color):
 def name_cluster(page, index, name):
     page.click("#tab-names")
     field = page.locator("#cluster-names input").nth(index)
-    field.fill(name)
+    field.press_sequentially(name)
     field.press("Enter")
 
 

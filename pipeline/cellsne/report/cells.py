@@ -72,7 +72,7 @@ def show_cells(colorings: Colorings, positions: np.ndarray, required: np.ndarray
             for (gene, note), column in zip(genes.items(), values.T.copy(), strict=True)
         ]
     data = {
-        "names": pack([name for name in names[cells]]),
+        "names": pack(names[cells].tolist()),
         "weights": pack(cell_weights(columns.values(), len(obs), cells)),
         "palette": group_colors(_NAME_COLORS),
         "columns": entries,

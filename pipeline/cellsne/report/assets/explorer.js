@@ -104,7 +104,7 @@ class Explorer {
     byId("lasso").onclick = () => this.setLasso(!view.lassoing);
     byId("save-png").onclick = () => savePng(report, view);
     byId("save-svg").onclick = () => saveSvg(report, view);
-    byId("explorer").onkeydown = ({ key, target }) => key === "Escape" && !target.matches("input") && coloring.select(null);
+    byId("explorer").addEventListener("keydown", ({ key, target }) => key === "Escape" && !target.matches("input") && coloring.select(null));
     for (const tab of byId("tabs").children) tab.onclick = () => this.openTab(tab);
     // The legend stays open while groups are picked in it; a lasso goes straight to its result.
     coloring.addEventListener("select", () => coloring.selected && !coloring.origin && this.openTab(byId("tab-selection")));

@@ -29,12 +29,14 @@ async function followLink(explorer) {
 async function keepLink(explorer) {
   await followLink(explorer);
   let [written, timer] = [viewLink(explorer), 0];
+  const write = () => {
+    if (written !== viewLink(explorer)) history.replaceState(null, "", (written = viewLink(explorer)));
+  };
+  explorer.coloring.addEventListener("change", write);
   // Browsers limit how often the address may change.
   explorer.view.onDrawn = () => {
     clearTimeout(timer);
-    timer = setTimeout(() => {
-      if (written !== viewLink(explorer)) history.replaceState(null, "", (written = viewLink(explorer)));
-    }, 150);
+    timer = setTimeout(write, 150);
   };
   addEventListener("hashchange", () => followLink(explorer));
   // A jump to a section must not take the view out of the address.

@@ -29,7 +29,7 @@ function dotPlot(explorer, { genes, means, shares }, names) {
     const name = shape("text", { transform: `translate(${x + 3} ${top - 5}) rotate(-55)` }, shortened(library.symbols[gene], 14));
     const column = shape("g", { tabindex: 0, role: "button", "aria-label": library.symbols[gene] }, name, ...dots);
     column.onclick = () => explorer.showGene(gene);
-    column.onkeydown = (event) => event.key === "Enter" && explorer.showGene(gene);
+    column.addEventListener("keydown", (event) => event.key === "Enter" && explorer.showGene(gene));
     return column;
   });
   const rows = means.map((_, group) => shape("text", { x: left - 6, y: top + step * (group + 0.5) + 4, "text-anchor": "end" }, shortened(names[group], 24)));
