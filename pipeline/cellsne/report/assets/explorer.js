@@ -18,7 +18,7 @@ function showTooltip(report, view, cell) {
 class Explorer {
   constructor(report, coloring, names) {
     Object.assign(this, { report, coloring, names, library: new GeneLibrary(report), requests: 0 });
-    this.view = Object.assign(new MapView(byId("map"), coloring, report.layouts[0]), { labeled: true });
+    this.view = Object.assign(new MapView(byId("map"), coloring, report.layouts[0]), { labeled: true, roomForButtons: 46 });
     listenToGestures(this.view, (cell) => showTooltip(report, this.view, cell));
     listenToLegend(coloring);
     this.listChoices();

@@ -66,8 +66,7 @@ class MapView {
   grid() {
     const { clientWidth, clientHeight } = this.canvas;
     const count = this.panelNames.length;
-    // A split map leaves room for the buttons above its titles.
-    const top = this.split ? 46 : 0;
+    const top = this.roomForButtons ?? 0;
     const grids = Array.from({ length: count }, (_, at) => {
       const [width, height] = [clientWidth / (at + 1), (clientHeight - top) / Math.ceil(count / (at + 1))];
       return { columns: at + 1, top, width, height, unit: 0.9 * Math.min(width, (height * this.extent[0]) / this.extent[1]) };
