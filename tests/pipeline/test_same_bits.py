@@ -51,7 +51,7 @@ def test_a_run_killed_in_every_stage_resumes_to_the_same_bits(reference, tmp_pat
         assert list(cellsne.open(tmp_path).finished) == STAGES[: STAGES.index(stage)]
         assert kept.items() <= finished_blocks(tmp_path).items(), "a block was computed again"
         kept = finished_blocks(tmp_path)
-        if stage == "quality":
+        if stage == STAGES[STAGES.index("embed") + 1]:
             assert "Resuming from the checkpoint at step" in killed.stderr
     assert command(*arguments).returncode == 0
     assert kept.items() <= finished_blocks(tmp_path).items()

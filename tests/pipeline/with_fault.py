@@ -3,6 +3,7 @@
 The tasks go on meanwhile. In the command, $PPID is the driver.
 """
 
+import signal
 import subprocess
 import sys
 
@@ -20,4 +21,6 @@ def advanced(self, step, done, total):
 
 
 Lines.advanced = advanced
+# A shell leaves SIGINT ignored in what it starts in the background.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 raise SystemExit(main())

@@ -14,7 +14,7 @@ def test_one_batch_is_left_as_it_is():
     adata.obs["donor"] = "only"
     with pytest.warns(CellsneWarning, match="Harmony changes nothing"):
         run = preprocess(adata, batch_key="donor")
-    assert np.array_equal(scores(run), scores(preprocess(adata)))
+    assert np.array_equal(scores(run), scores(preprocess(adata, scale=True)))
 
 
 @pytest.mark.quick
@@ -57,5 +57,5 @@ def test_correction_is_silent_and_can_be_stopped_between_rounds(capfd):
     adata.obs["donor"] = np.arange(300) % 2
     run = preprocess(adata, batch_key="donor")
     with pytest.raises(KeyboardInterrupt):
-        harmony.STAGE.compute(Context(run.settings, run.finished, Impatient(2), (), None))
+        harmony.STAGE.compute(Context(run.settings, run.finished, Impatient(2), None, (), None))
     assert capfd.readouterr() == ("", "")

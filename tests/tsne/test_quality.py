@@ -12,7 +12,7 @@ from tests.tsne.support import blobs, distances_kept, mapped, neighbors_kept
 
 
 def components(path, out):
-    return join(cellsne.run(path, out, until="pca").representation, "x")
+    return join(cellsne.run(path, out, until="pca").representation).x
 
 
 @pytest.fixture(scope="module")

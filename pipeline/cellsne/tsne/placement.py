@@ -18,6 +18,9 @@ NEIGHBORS = 60
 # A query this much nearer to one cell than to its other neighbours is that cell, but for rounding.
 _SAME_CELL = 1e-4
 _QUERIES_PER_TASK = 512
+# On a wider map, neighbours lie so far beyond the kernel's width that a query would settle on
+# whichever one it starts at. The kernel widens with the map instead.
+_WIDEST_SPREAD = 80
 
 
 def weights(distances: np.ndarray, reference_cells: int) -> np.ndarray:
@@ -51,7 +54,8 @@ def place(
     near = np.ascontiguousarray(np.where(indices < 0, indices[:, :1], indices), np.int64)
     dims = positions.shape[1]
     padded, placed = np.zeros((len(positions), 3)), np.zeros((len(near), 3))
-    padded[:, :dims] = positions
+    unit = max(1.0, float(positions.std(axis=0, dtype=float).max()) / _WIDEST_SPREAD)
+    padded[:, :dims] = positions / np.float64(unit)
 
     def place_some(start: int) -> None:
         rows = slice(start, start + _QUERIES_PER_TASK)
@@ -62,5 +66,6 @@ def place(
         list(pool.map(place_some, range(0, len(near), _QUERIES_PER_TASK)))
     farthest = np.where(np.isfinite(distances), distances, 0).max(axis=1)
     known = distances[:, 0] <= _SAME_CELL * farthest
-    placed[known] = padded[near[known, 0]]
+    placed *= unit
+    placed[known, :dims] = positions[near[known, 0]]
     return placed[:, :dims].astype(np.float32)
