@@ -71,7 +71,7 @@ def components(tool: str, path: str, threads: int) -> np.ndarray:
     from cellsne.records import join
 
     with tempfile.TemporaryDirectory() as out:
-        return join(cellsne.run(path, out, until="pca", threads=threads).representation, "x")
+        return join(cellsne.run(path, out, until="pca", threads=threads).representation).x
 
 
 def scanpy_whole(path: str, out: str, threads: int) -> None:

@@ -28,7 +28,7 @@ LABELED = {
 
 def _components(*counts: Path) -> np.ndarray:
     with tempfile.TemporaryDirectory(dir=WORK) as out:
-        return join(cellsne.run(list(counts), out, until="pca").representation, "x")
+        return join(cellsne.run(list(counts), out, until="pca").representation).x
 
 
 def _fashion() -> np.ndarray:

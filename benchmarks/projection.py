@@ -48,11 +48,13 @@ def split(data: Path, name: str) -> Split:
     return Split(x[reference], labels[reference], x[queries], labels[queries])
 
 
-def compare_placement(cells: Split, threads: int) -> dict[str, tuple[float, float]]:
+def compare_placement(
+    cells: Split, threads: int, preset: str = "default"
+) -> dict[str, tuple[float, float]]:
     """Accuracy and seconds of each tool's `transform`, on one and the same map."""
     import openTSNE
 
-    ours = cellsne.TSNE(n_jobs=threads).fit(cells.reference)
+    ours = cellsne.TSNE(n_jobs=threads, preset=preset).fit(cells.reference)
     affinities = openTSNE.affinity.PerplexityBasedNN(
         cells.reference, n_jobs=threads, random_state=0
     )

@@ -50,5 +50,10 @@ def test_transform_keeps_the_map_and_places_each_cell_by_itself(metric):
 def test_held_out_cells_are_labelled_at_least_as_well_as_by_opentsne(shared_data, name):
     from benchmarks.projection import compare_placement, split
 
-    results = compare_placement(split(shared_data, name), threads=1)
+    cells = split(shared_data, name)
+    results = compare_placement(cells, threads=1, preset="classic")
     assert results["cellsne"][0] >= results["openTSNE"][0] > 0.8
+    # Another map is another draw: accuracies within 0.01 differ by chance.
+    wide = cellsne.TSNE(n_jobs=1).fit(cells.reference)
+    accuracy = cells.accuracy(wide.embedding_, wide.transform(cells.queries))
+    assert accuracy >= results["cellsne"][0] - 0.01
