@@ -90,6 +90,7 @@ def test_a_run_on_s3_survives_failing_requests_and_damage(s3, reference, cli):
     assert SECRET not in manifest + stopped.stderr + resumed.stderr + resumed.stdout
     assert json.loads(cli("status", "s3://lab/run", "--json").out)["outputs"] == [
         "result.h5ad",
+        "markers.csv",
         "map.png",
         "report.html",
     ]
