@@ -118,7 +118,8 @@ def test_a_submitted_run_outlives_a_cancelled_worker_with_the_local_bits(
     shown = json.loads(command("status", out, "--json", before=slurm.enter).stdout)["jobs"]
     assert [(job["role"], job["state"]) for job in shown] == [
         ("driver", "ended"),
-        *[("worker", "ended")] * 2,
+        # More are queued after the map, for clusters and markers.
+        *[("worker", "ended")] * len(jobs(out)["workers"]),
     ]
     assert all(Path(job["log"]).is_file() for job in shown)
 

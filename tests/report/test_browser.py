@@ -8,7 +8,6 @@ import pytest
 from anndata import read_h5ad
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
-from playwright.sync_api import expect
 from scipy.spatial import ConvexHull
 
 import cellsne
@@ -43,6 +42,13 @@ NEAR_COLOR = f"""(canvas, colour) => {{
   return found.length ? [found.length, ...found[found.length >> 1]] : [0];
 }}"""
 TITLES = "parts => parts.map(part => part.title)"
+
+
+def expect(actual):
+    """Imported late, so that the tests can be collected without Playwright."""
+    from playwright import sync_api
+
+    return sync_api.expect(actual)
 
 
 @pytest.fixture(scope="module")
