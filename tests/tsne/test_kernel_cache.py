@@ -16,7 +16,13 @@ from cellsne.kernels.callee import number
 def answer():
     return number()
 """
-CALLEE = "from cellsne.kernels._jit import inline_kernel\n\n@inline_kernel\ndef number():\n    return {}\n"
+CALLEE = """
+from cellsne.kernels._jit import inline_kernel
+
+@inline_kernel
+def number():
+    return {}
+"""
 CALL = """
 import logging
 logging.basicConfig(level=logging.INFO)
