@@ -9,7 +9,7 @@ import pytest
 
 from cellsne.cluster.queues import QUEUES
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 DIRECTIVES = {
     "slurm": ["#SBATCH -p long", "#SBATCH -A lab", "#SBATCH -t 25:30:00", "--cpus-per-task=3"],

@@ -91,7 +91,7 @@ def test_mistakes_are_refused_and_nothing_is_overwritten(atlas, tmp_path, capsys
         assert message in capsys.readouterr().err
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_a_run_on_a_stored_representation_takes_the_same_one_from_new_cells(tmp_path):
     reference, new = writers.counts(200), writers.counts(40)
     reference.obsm["X_scVI"], reference.obs["group"] = blobs(200)

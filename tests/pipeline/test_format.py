@@ -12,7 +12,7 @@ from cellsne.store.manifest import FORMAT
 from tests.pipeline.helpers import PROJECT, STAGES
 from tests.pipeline.make_sample import SAMPLES
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))

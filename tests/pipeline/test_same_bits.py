@@ -15,13 +15,13 @@ from tests.pipeline.helpers import (
 )
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_two_threads_give_the_bits_of_one(reference, tmp_path):
     cellsne.run(reference.counts, tmp_path, threads=2, **SETTINGS)
     assert bits(tmp_path) == reference.bits
 
 
-@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.quick)])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.second_set)])
 def test_workers_give_the_bits_of_threads(reference, tmp_path, workers):
     cellsne.run(reference.counts, tmp_path, workers=workers, **SETTINGS)
     assert bits(tmp_path) == reference.bits

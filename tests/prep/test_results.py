@@ -19,7 +19,7 @@ from cellsne.results.export import write
 from cellsne.results.graph import connectivities
 from tests.prep.support import as_anndata, counts
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 FAST = {"n_genes": 200, "n_pcs": 10, "n_iter": 150}
 POOR = [3, 77]
 

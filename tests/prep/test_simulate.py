@@ -4,7 +4,7 @@ import pytest
 
 from cellsne.simulate import write_atlas
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 def read(path, **options):

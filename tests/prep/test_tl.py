@@ -11,7 +11,7 @@ import cellsne
 from cellsne import TSNE, CellsneWarning, InputError
 from tests.prep.support import counts
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 SHORT = {"n_iter": 60}
 
 

@@ -15,7 +15,7 @@ from cellsne.cli.main import main
 from tests.readers import writers
 from tests.readers.writers import WRITERS, counts, read, remarks, whole
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 def inspect(capsys, *arguments):

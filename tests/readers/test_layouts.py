@@ -19,7 +19,7 @@ from cellsne.settings.inputs import InputSettings
 from tests.readers import writers
 from tests.readers.writers import expression, read, remarks, whole
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.second_set]
 
 # What each case's note asks for, beyond its figures: words of a remark, and facts of the run.
 LAYOUTS = {

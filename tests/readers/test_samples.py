@@ -11,7 +11,7 @@ from tests.readers import writers
 from tests.readers.test_tables import SAVED
 from tests.readers.writers import barcodes, counts, read, remarks, whole
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 SHEET = "Sample,PATH,donor,dose,day\n001,a,NA,2.5,1\nZoë,b/a.h5ad,007,NA,2\n"
 

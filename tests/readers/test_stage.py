@@ -27,7 +27,7 @@ def test_the_same_counts_give_the_same_map_in_every_format(tmp_path):
     assert maps == dict.fromkeys(WRITERS, maps["h5ad csr"])
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 @pytest.mark.parametrize(
     "format", ["h5ad csr", "h5ad csc", "zarr csr", "mtx.gz", "mtx in zip", "csv"]
 )
@@ -40,12 +40,12 @@ def test_inputs_are_read_from_other_storage(format, tmp_path):
     assert fingerprint([url], InputSettings()) == fingerprint([path], InputSettings())
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_messages_never_show_the_secrets_in_a_url():
     assert File.at("s3://key:secret@bucket/a.h5ad?token=x").name == "s3://bucket/a.h5ad"
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_only_an_uncompressed_csr_file_is_read_in_place(tmp_path):
     adata = counts(density=1)
     in_place = read(writers.h5ad(adata, tmp_path))
@@ -56,14 +56,14 @@ def test_only_an_uncompressed_csr_file_is_read_in_place(tmp_path):
     np.testing.assert_array_equal(whole(copied), adata.X.toarray())
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_preflight_gives_the_shape_without_reading_the_entries(tmp_path):
     matrix = writers.mtx(counts(), tmp_path) / "matrix.mtx"
     matrix.write_bytes(matrix.read_bytes()[:200])
     assert preflight([tmp_path], InputSettings()) == (30, 20)
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 def test_a_stray_file_in_an_input_folder_is_no_change_of_the_input(tmp_path):
     folder = writers.mtx(counts(), tmp_path / "in")
     request = Request.of(folder, tmp_path / "run", {})

@@ -7,7 +7,7 @@ from cellsne import InputError
 from cellsne.readers import decoding
 from tests.readers.writers import barcodes, read, remarks, whole
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 CELLS = barcodes(3)
 GENES = ["ACTB", "NA", "Gène", "CD3E"]

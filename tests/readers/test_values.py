@@ -12,7 +12,7 @@ from cellsne.readers.sparse import check_offsets
 from tests.readers import writers
 from tests.readers.writers import annotated, barcodes, counts, read, remarks, whole
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 @pytest.fixture(scope="module", params=["pbmc3k", "kang_ifnb", "packer_worm_embryo"])

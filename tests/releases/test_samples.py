@@ -41,10 +41,12 @@ def test_the_classic_schedule_gives_the_released_series(expected):
     assert digest(np.concatenate(maps)) == expected["maps"]["dynamic"]
 
 
-@pytest.mark.quick
+@pytest.mark.second_set
 @pytest.mark.filterwarnings("ignore:This run was begun")
 @pytest.mark.parametrize("name", ["plain", "table"])
 def test_the_old_command_reuses_all_up_to_p_and_keeps_the_old_map(expected, name):
+    if name == "table":
+        pytest.importorskip("harmonypy")
     old, before = cellsne.open(name), finished_blocks(name)
     positions, obs = old["embed"].positions, old.to_anndata().obs
     for _ in range(2):

@@ -18,7 +18,7 @@ from cellsne.plotting.panels import Style, make_panels
 from cellsne.quality.labels import read_column
 from tests.report.support import points, typed_counts
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 ODD_LABELS = ["$\\notacommand$", "_hidden", "<b>&amp;", "細胞"]
 
@@ -189,7 +189,7 @@ def test_a_hundred_groups_are_numbered_on_the_map_and_all_named_in_the_legend():
     ],
 )
 def test_cells_get_the_colours_that_scanpy_gives_them(run, options):
-    import scanpy as sc
+    sc = pytest.importorskip("scanpy")
 
     adata = run.to_anndata()
     adata.obs["cell_type"] = adata.obs["cell_type"].astype("category")

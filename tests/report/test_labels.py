@@ -8,7 +8,7 @@ from cellsne.plotting.palette import group_colors
 from cellsne.quality.labels import Groups, most_telling, read_column, read_columns
 from cellsne.report.packing import choose_cells
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 ISLAND = np.arange(1200) % 12
 POSITIONS = np.random.default_rng(0).normal(size=(1200, 2)) + 30 * ISLAND[:, None]

@@ -11,7 +11,7 @@ from cellsne.quality.labels import read_column
 from cellsne.quality.measures import measure, principal_plane, ranks_in
 from cellsne.quality.reliability import Census, reliability
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 def blobs(cells, seed=0, classes=9):

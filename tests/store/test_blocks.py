@@ -10,7 +10,7 @@ from cellsne.store.blocks import StoredBlock, StoredBlocks
 from cellsne.store.records import Damaged
 from cellsne.store.storage import Storage, open_storage
 
-pytestmark = pytest.mark.quick
+pytestmark = [pytest.mark.quick, pytest.mark.second_set]
 
 rng = np.random.default_rng(0)
 ARRAYS = {

@@ -12,7 +12,7 @@ from cellsne.tsne.fit import affinities
 from cellsne.tsne.sigma import conditional, find_sigma
 from tests.tsne.support import blobs, brute_conditional, mapped
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.second_set
 
 
 def entropies(squared, perplexity):

@@ -10,7 +10,7 @@ from tests.tsne.support import blobs, brute_repulsion, relative_error, tree_repu
 
 
 @pytest.mark.parametrize(
-    ("dims", "dof"), [pytest.param(2, 1, marks=pytest.mark.quick), (3, 1), (2, 0.6), (2, 4)]
+    ("dims", "dof"), [pytest.param(2, 1, marks=pytest.mark.second_set), (3, 1), (2, 0.6), (2, 4)]
 )
 def test_tree_matches_brute_force_at_theta_zero(dims, dof):
     y = blobs(1500, dims, separation=10)[0]
