@@ -6,7 +6,6 @@ them on threads for the estimators; the stage runner runs them through Dask and 
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -44,14 +43,6 @@ class Runner(Protocol):
     def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         """`task(index, *args)` for each index below `count`, on one thread each."""
 
-    def temporary(
-        self, step: str, task: Callable[..., R], count: int, *args: Any
-    ) -> AbstractContextManager[Sequence[R]]:
-        """As `map`, for blocks that only the tasks of the steps inside the `with` read.
-
-        They are made only if such a task has to run, and are deleted once all have succeeded.
-        """
-
     def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         """`task(*args)`, on one thread."""
 
@@ -74,11 +65,6 @@ class InMemory:
     def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(lambda index: task(index, *args), range(count)))
-
-    def temporary(
-        self, step: str, task: Callable[..., R], count: int, *args: Any
-    ) -> AbstractContextManager[Sequence[R]]:
-        return nullcontext(self.map(step, task, count, *args))
 
     def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         return task(*args)
@@ -108,11 +94,6 @@ class Prefixed:
 
     def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Sequence[R]:
         return self.runner.map(self.prefix + step, task, count, *args)
-
-    def temporary(
-        self, step: str, task: Callable[..., R], count: int, *args: Any
-    ) -> AbstractContextManager[Sequence[R]]:
-        return self.runner.temporary(self.prefix + step, task, count, *args)
 
     def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         return self.runner.once(self.prefix + step, task, *args)

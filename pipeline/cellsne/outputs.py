@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellsne._version import __version__
-from cellsne.cluster.budget import MIB, MemoryEstimate, budget
+from cellsne.cluster.budget import budget
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine.observer import Observer
+from cellsne.engine.sizing import need_of_outputs
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.quality.labels import LABEL
@@ -170,10 +171,8 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
 
 
 def _has_room_for_two(run: StoredRun) -> bool:
-    """Factors are bytes: for a cell's name and columns, and for a gene's statistics in a group."""
     filtered, groups = run["filter"], len(run["markers"].groups.sizes) if "markers" in run else 0
-    shared = 250 * filtered.input_cells + 140 * groups * filtered.input_genes
-    need = MemoryEstimate(shared, task=200 * MIB)
+    need = need_of_outputs(filtered.input_cells, filtered.input_genes, groups)
     return need.tasks_within(budget(run.settings), run.settings.threads or usable_cores()) > 1
 
 

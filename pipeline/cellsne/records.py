@@ -129,13 +129,3 @@ def take_rows(blocks: Sequence[Rows], rows: np.ndarray) -> np.ndarray:
         taken.append(x[rows[low:high] - first])
         first += len(x)
     return np.concatenate(taken)
-
-
-def stack_rows(blocks: Sequence[Rows], cells: int) -> np.ndarray:
-    """As `join(blocks).x`, without holding every block beside the result."""
-    stacked, first = np.empty((cells, blocks[0].x.shape[1]), np.float32), 0
-    for block in blocks:
-        x = block.x
-        stacked[first : first + len(x)] = x
-        first += len(x)
-    return stacked

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -16,6 +17,7 @@ import cellsne
 from cellsne.api import fulfil
 from cellsne.cluster.budget import BASE, MemoryEstimate
 from cellsne.cluster.executor import Threads
+from cellsne.cluster.remote import in_batches
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
 from cellsne.kernels._cache import cache_folder
@@ -47,26 +49,61 @@ class Once(Observer):
 
 
 def workers():
-    return [p for p in psutil.Process().children() if "distributed.cli.dask_worker" in p.cmdline()]
+    children = psutil.Process().children(recursive=True)
+    return [
+        p for p in children if "cellsne.cluster.launcher" in p.cmdline() and p.net_connections()
+    ]
 
 
-def test_a_local_cluster_listens_on_loopback_alone_and_replaces_its_dead(reference, tmp_path):
+def test_a_local_cluster_listens_on_loopback_alone_and_replaces_its_dead(
+    reference, tmp_path, tmp_path_factory, monkeypatch
+):
+    temporary = tmp_path_factory.mktemp("temporary")
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+
     def look_and_kill():
         [worker] = workers()
-        key = Path(worker.cmdline()[-1])
+        [key] = temporary.rglob("key.pem")
         assert (key.stat().st_mode | key.parent.stat().st_mode) & 0o077 == 0
         for process in (psutil.Process(), worker):
             hosts = {c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"}
             assert hosts == {"127.0.0.1"}
         keys.append(key)
+        started.extend([worker, worker.parent()])
         worker.kill()
 
-    keys = []
+    keys, started = [], []
     request = Request.of(reference.counts, tmp_path, SETTINGS | {"workers": 1, "threads": 1})
     fulfil(request, Once("pca", look_and_kill))
     assert bits(tmp_path) == reference.bits
     assert not workers()
+    assert not any(process.is_running() for process in started)
     assert not keys[0].exists()
+
+
+def test_workers_are_started_one_by_one_once_their_launcher_has_died(reference, tmp_path):
+    def kill_both():
+        [worker] = workers()
+        for process in (worker.parent(), worker):
+            process.kill()
+
+    request = Request.of(
+        reference.counts, tmp_path, SETTINGS | {"workers": 1, "until": "neighbors"}
+    )
+    fulfil(request, observer := Once("pca", kill_both))
+    assert observer.calls == 1
+    found, expected = (
+        cellsne.open(run)["neighbors"].nearest()[0] for run in (tmp_path, reference.run)
+    )
+    assert (found == expected).all()
+
+
+@pytest.mark.parametrize(("blocks", "threads"), [(1, 2), (49, 2), (49, 64), (5000, 16)])
+def test_batches_hold_every_block_once_and_end_with_one_for_each_thread(blocks, threads):
+    batches = list(in_batches(range(blocks), threads))
+    assert [index for batch in batches for index in batch] == list(range(blocks))
+    assert {len(batch) for batch in batches[-threads:]} == {1}
+    assert len(batches) <= blocks / 8 + 8 * threads
 
 
 def test_a_second_driver_is_refused_and_disturbs_nothing(reference, tmp_path):

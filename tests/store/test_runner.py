@@ -39,27 +39,6 @@ def test_a_failed_step_resumes_with_only_the_missing_blocks(tmp_path):
     assert join(blocks).x.tolist() == [n for index in range(9) for n in range(index)]
 
 
-def test_temporary_blocks_outlive_a_failure_and_are_made_again_only_for_a_repair(tmp_path):
-    def copy(index, blocks, failing) -> Rows:
-        return Rows(x=blocks[index].x if index != failing else 1 / 0)
-
-    def made(failing=None):
-        stage, calls = runner(tmp_path), []
-        with stage.temporary("shuffle", count_up, 3, calls) as blocks:
-            copies = stage.map("copies", copy, 3, blocks, failing)
-        assert join(copies).x.tolist() == [0, 0, 1]
-        assert list(stage.steps) == ["copies"]
-        assert not (tmp_path / "stage/shuffle").exists()
-        return sorted(calls)
-
-    with pytest.raises(ZeroDivisionError):
-        made(failing=1)
-    assert made() == []
-    assert made() == []
-    (tmp_path / "stage/copies/2/x/c.0").unlink()
-    assert made() == [0, 1, 2]
-
-
 def test_a_stream_is_told_what_is_whole_and_is_not_started_when_all_is(tmp_path):
     def produce(done):
         told.append(set(done))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cellsne.kernels import fuzzy
-from cellsne.preprocess.sums import typed
+from cellsne.kernels.arguments import typed
 from cellsne.readers.sparse import Csr
 
 # Scanpy's default. Its count includes the cell itself.

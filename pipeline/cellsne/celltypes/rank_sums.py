@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from cellsne.kernels import bands as kernels
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.bands import Keys
 from cellsne.kernels.rank_sums import Tally, sum_ranks
 from cellsne.preprocess.expression import Transform
-from cellsne.preprocess.sums import add_up, cell_sums, kernel_arrays, typed
+from cellsne.preprocess.sums import add_up, cell_sums, kernel_arrays
 from cellsne.readers.sparse import Csr
 from cellsne.records import Record
 

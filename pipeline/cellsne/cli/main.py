@@ -24,6 +24,7 @@ COMMANDS = {
     "run": "take counts to a map; the same command again resumes",
     "demo": "simulate a small atlas and map it",
     "inspect": "say what an input holds, and what run would use",
+    "plan": "forecast a run's time, memory and disk",
     "status": "show each stage of a run: state, time, memory",
     "export": "write a run's results as .h5ad, .zarr or .csv",
     "plot": "draw a run's map as PNG, SVG or PDF",

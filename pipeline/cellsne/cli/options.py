@@ -38,6 +38,11 @@ def add_run_arguments(parser: argparse.ArgumentParser, groups: Collection[str]) 
         "inputs", nargs="*", metavar="INPUT", help="counts: files, folders, URLs or a sample sheet"
     )
     parser.add_argument("--out", required=True, metavar="RUN", help="the run folder")
+    add_most_settings(parser, groups)
+
+
+def add_most_settings(parser: argparse.ArgumentParser, groups: Collection[str]) -> None:
+    """--config, and the settings of these groups. The rarer ones show only in --help-all."""
     parser.add_argument("--config", metavar="FILE", help="settings in TOML; flags win over it")
     sections = parser._action_groups
     first = len(sections)

@@ -1,11 +1,12 @@
 """From the settings to an executor. `distributed` is imported only when it is asked for."""
 
 import logging
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from cellsne.cluster.budget import budget
 from cellsne.cluster.executor import Executor, Threads
+from cellsne.cluster.launcher import launcher
 from cellsne.cluster.machine import usable_cores
 from cellsne.settings import Settings
 from cellsne.store.storage import Storage
@@ -19,9 +20,17 @@ def connect(settings: Settings, storage: Storage) -> AbstractContextManager[Exec
 
         return existing_cluster(settings, storage)
     if settings.workers:
-        from cellsne.cluster.local import local_cluster
-
-        return local_cluster(settings, storage)
+        return _local_cluster(settings, storage)
     threads = settings.threads or usable_cores()
     logging.getLogger("cellsne").info(f"Working on {threads} thread{'s' * (threads > 1)}.")
     return nullcontext(Threads(threads, budget(settings)))
+
+
+@contextmanager
+def _local_cluster(settings: Settings, storage: Storage) -> Iterator[Executor]:
+    with launcher() as started:
+        # Only now, so that the workers' imports go on beside this one.
+        from cellsne.cluster.local import local_cluster
+
+        with local_cluster(settings, storage, started) as executor:
+            yield executor

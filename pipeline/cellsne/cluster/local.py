@@ -1,19 +1,17 @@
 """--workers: worker processes on this machine, on loopback."""
 
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
-from pathlib import Path
+from typing import TypeVar
 
-from cellsne.cluster import ONE_BLAS_THREAD
+import psutil
+
 from cellsne.cluster.budget import BASE, budget
 from cellsne.cluster.executor import Executor, Threads
 from cellsne.cluster.keys import new_keys
+from cellsne.cluster.launcher import Launcher
 from cellsne.cluster.machine import usable_cores
 from cellsne.cluster.managed import (
     WORKER_ARGUMENTS,
@@ -26,56 +24,59 @@ from cellsne.locations import redact
 from cellsne.settings import Settings
 from cellsne.store.storage import Storage
 
+T = TypeVar("T")
+
 LOOPBACK = "127.0.0.1"
 
 
 @dataclass
 class Processes:
-    """Workers are started as commands: `multiprocessing` would run the user's script again."""
-
+    launcher: Launcher
     arguments: list[str]
-    log: Path
     budget: int
-    running: list[subprocess.Popen[bytes]] = field(default_factory=list)
+    running: list[psutil.Process] = field(default_factory=list)
 
     def start(self) -> None:
-        command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", *self.arguments]
-        # They import what this process imports, and Ctrl-C reaches them through it alone.
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-        environment |= ONE_BLAS_THREAD
-        with self.log.open("ab") as log:
-            self.running.append(
-                subprocess.Popen(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    env=environment,
-                    start_new_session=True,
-                )
-            )
+        self.running.append(self.launcher.worker(self.arguments))
 
     def coming_or_alive(self) -> int:
-        return sum(process.poll() is None for process in self.running)
+        self.running = psutil.wait_procs(self.running, timeout=0)[1]
+        return sum(map(_is_alive, self.running))
 
     def stop(self) -> None:
         # They hold nothing that is not stored.
         for process in self.running:
-            process.kill()
-        for process in self.running:
-            process.wait()
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        psutil.wait_procs(self.running, timeout=5)
 
     def diagnosis(self) -> str:
-        lines = self.log.read_text(errors="replace").splitlines()[-10:]
+        lines = self.launcher.log.read_text(errors="replace").splitlines()[-10:]
         return redact("\n".join(["If memory ran out, give --memory. Their last words:", *lines]))
 
 
+def _is_alive(process: psutil.Process) -> bool:
+    """A worker whose launcher has gone may find nobody to reap it."""
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class LocalCluster(ManagedCluster):
+    def each(
+        self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]
+    ) -> None:
+        """A lone task is quicker where it is, while the workers may still be starting."""
+        each = self._here.each if len(indices) == 1 else super().each
+        each(job, indices, done)
+
+
 @contextmanager
-def local_cluster(settings: Settings, storage: Storage) -> Iterator[Executor]:
+def local_cluster(settings: Settings, storage: Storage, launcher: Launcher) -> Iterator[Executor]:
     workers, cores = settings.workers or 1, usable_cores()
     threads = settings.threads or max(cores // workers, 1)
     with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cellsne-")))
+        folder = launcher.folder
         # Other users of this machine can reach its loopback, so TLS is used where it can be.
         keys = stack.enter_context(new_keys(folder)) if find_spec("cryptography") else None
         client = stack.enter_context(own_scheduler(keys, host=LOOPBACK))
@@ -86,10 +87,10 @@ def local_cluster(settings: Settings, storage: Storage) -> Iterator[Executor]:
             *WORKER_ARGUMENTS,
             *(keys.worker_arguments() if keys else []),
         ]
-        pool = Processes(arguments, folder / "workers.log", (budget(settings) - BASE) // workers)
+        pool = Processes(launcher, arguments, (budget(settings) - BASE) // workers)
         stack.callback(pool.stop)
         ticket = stack.enter_context(ticket_for(storage))
         here = Threads(min(workers * threads, cores) if settings.threads else cores)
-        executor = ManagedCluster(client, ticket, settings, pool, here)
+        executor = LocalCluster(client, ticket, settings, pool, here)
         executor.local_workers = workers
         yield executor

@@ -29,10 +29,19 @@ T = TypeVar("T")
 
 # The scheduler never holds more of a run's tasks than this, however many blocks there are.
 TASKS_IN_FLIGHT = 2048
+BLOCKS_A_TASK = 8
 SECONDS_BETWEEN_LOOKS = 1.0
 _RESUME = "Run the same command again: finished work is kept."
 
 log = logging.getLogger("cellsne")
+
+
+def in_batches(indices: Sequence[int], threads: int) -> Iterator[Sequence[int]]:
+    """Guided self-scheduling: a task costs milliseconds, yet the threads must end together."""
+    while indices:
+        size = min(max(len(indices) // (2 * threads), 1), BLOCKS_A_TASK)
+        yield indices[:size]
+        indices = indices[size:]
 
 
 class Remote:
@@ -60,7 +69,15 @@ class Remote:
         with self.explained():
             self.check_workers()
             shared = (self._ticket, pickle.dumps(job), self._tasks_on_a_worker())
-            self._gather(((tasks.run_block, *shared, index) for index in indices), done)
+            present = sum(worker["nthreads"] for worker in self._workers.values())
+            wanted = (self._settings.workers or 0) * (self._settings.threads or 1)
+            batches = in_batches(indices, max(present, wanted))
+
+            def each_done(outcomes: list[T]) -> None:
+                for outcome in outcomes:
+                    done(outcome)
+
+            self._gather(((tasks.run_blocks, *shared, batch) for batch in batches), each_done)
 
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         with self.explained():
@@ -155,7 +172,7 @@ class Remote:
             if not announced and self._looked - start > 10:
                 announced = True
                 log.info("Waiting for a worker.")
-            time.sleep(SECONDS_BETWEEN_LOOKS / 5)
+            time.sleep(min(0.02 + (self._looked - start) / 10, SECONDS_BETWEEN_LOOKS / 5))
 
     def check_workers(self) -> None:
         """Wait for a worker. The first time, make sure that all can do the work."""

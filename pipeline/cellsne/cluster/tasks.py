@@ -4,7 +4,7 @@ import pickle
 import socket
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -46,7 +46,11 @@ def wrong_version(who: str, version: str | None) -> InputError:
     )
 
 
-def run_block(ticket: Ticket, job: bytes, tasks_at_once: int, index: int) -> Any:
+def run_blocks(ticket: Ticket, job: bytes, tasks_at_once: int, indices: Sequence[int]) -> list[Any]:
+    return [_run_block(ticket, job, tasks_at_once, index) for index in indices]
+
+
+def _run_block(ticket: Ticket, job: bytes, tasks_at_once: int, index: int) -> Any:
     ticket.check()
     with _slots(tasks_at_once), single_threaded_blas():
         try:

@@ -20,7 +20,7 @@ from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
 from cellsne.engine.runner import StageRunner
-from cellsne.engine.sizing import Size, check_fit, peek
+from cellsne.engine.sizing import Size, bounded, check_fit, could_fit_any, peek
 from cellsne.engine.stored import StoredRun
 from cellsne.engine.upgrade import adopt_folders, with_search_version
 from cellsne.errors import InputError, warn
@@ -116,8 +116,8 @@ class Driver:
                 check(Results(planner.settings, finished))
             if stage.size:
                 size = stage.size(result, size)
-                if size.is_filtered:
-                    check_fit(size, request.settings, self.executor.local_workers)
+                known = size if size.is_filtered else bounded(size, request.settings)
+                check_fit(known, request.settings, self.executor.local_workers, is_late=True)
             if stage.name == layout.MAP_STAGE:
                 layout.keep_map(self.storage, manifest)
                 # A run that writes its outputs takes these along, or they would be lost there.
@@ -249,7 +249,11 @@ def preflight(request: Request, thorough: bool) -> Size | None:
 def identify(request: Request, local_workers: int) -> tuple[list[Any], str]:
     """The input's stamps, and then the fingerprint of its content."""
     settings = request.settings
-    if size := preflight(request, thorough=settings.memory is not None):
+    size = preflight(request, thorough=settings.memory is not None)
+    if size is None and settings.memory is not None and not could_fit_any(settings, local_workers):
+        # Even reading it into the run folder would exceed the budget.
+        size = peek(request.inputs, settings, at_any_cost=True)
+    if size:
         check_fit(size, settings, local_workers)
     threads = settings.threads or usable_cores()
     return request.stamps(), fingerprint(for_readers(request.inputs), settings, threads)
@@ -273,9 +277,9 @@ def _without_large_working_steps(
 def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:
     """Only what the stage's key covers."""
     settings = run.settings
-    covered = graph.upstream([stage], settings)
+    covered = graph.covered_by(stage, settings)
     names = {name for each in covered for name in each.settings_read(settings)}
-    finished = {each.name: run[each] for each in covered[:-1] if each in run}
+    finished = {each.name: run[each] for each in covered - {stage} if each in run}
     declared = tuple(stage.columns(settings))
     columns = Columns(run.cell_metadata, declared) if declared else None
     return Context(settings.restricted_to(names), finished, runner, columns, inputs, scratch)

@@ -31,6 +31,12 @@ def upstream(goals: Iterable[Stage], settings: Settings | None = None) -> list[S
     return [stage for stage in order if settings is None or stage.applies(settings)]
 
 
+def covered_by(stage: Stage, settings: Settings) -> set[Stage]:
+    """Those whose keys are part of its own. A stage that does not apply passes none on."""
+    read = (covered_by(each, settings) for each in stage.reads if each.applies(settings))
+    return {stage}.union(*read)
+
+
 STAGES = {stage.name: stage for stage in upstream((*TABLES, *GOALS, *ON_REQUEST))}
 
 

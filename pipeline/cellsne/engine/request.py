@@ -34,18 +34,16 @@ class Request:
 
     @classmethod
     def of(cls, data: Any, out: Any, given: Mapping[str, Any], config: Any = None) -> Self:
-        """Settings in `given` win over those in the file `config`."""
         if not isinstance(out, str | os.PathLike) or not os.fspath(out):
             raise InputError(f"{out!r} cannot be the run folder.", "Give a path or a URL.")
         storage = open_storage(out)
         downloads.check_again()
-        values = read_settings(config) if config else {}
-        values |= {lookup(name).name: value for name, value in given.items()}
+        values = merged(given, config)
         files = {}
         if isinstance(values.get("init"), list | tuple) or hasattr(values.get("init"), "shape"):
             name, files[name] = _as_file(values["init"])
             values["init"] = f"{storage.root}/{name}"
-        request = cls(_as_inputs(data), storage, with_absolute_paths(Settings(**values)), files)
+        request = cls(as_inputs(data), storage, with_absolute_paths(Settings(**values)), files)
         request._check_folder()
         return request
 
@@ -103,6 +101,12 @@ class Request:
             )
 
 
+def merged(given: Mapping[str, Any], config: Any) -> dict[str, Any]:
+    """Settings in `given` win over those in the file `config`."""
+    values = read_settings(config) if config else {}
+    return values | {lookup(name).name: value for name, value in given.items()}
+
+
 def with_absolute_paths(settings: Settings) -> Settings:
     def absolute(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -118,7 +122,7 @@ def with_absolute_paths(settings: Settings) -> Settings:
     return replace(settings, **{name: absolute(getattr(settings, name)) for name in paths})
 
 
-def _as_inputs(data: Any) -> Inputs:
+def as_inputs(data: Any) -> Inputs:
     if hasattr(data, "obs_names") and hasattr(data, "layers"):
         return (data,)
     several = isinstance(data, Sequence) and not isinstance(data, str | bytes)

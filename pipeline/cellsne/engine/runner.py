@@ -1,7 +1,6 @@
 """The one stage runner: it plans a step's blocks, publishes each, and skips the whole ones."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
@@ -27,35 +26,12 @@ class StageRunner:
     # The number of blocks in each step so far, and how many of them all had to be computed.
     steps: dict[str, int] = field(default_factory=dict)
     computed: int = 0
-    # Temporary steps that no task has needed yet, by their paths.
-    _deferred: dict[str, tuple[str, "_BlockJob"]] = field(default_factory=dict)
 
     def map(self, step: str, task: Callable[..., R], count: int, *args: Any) -> Records[R]:
         return Records(_record_of(task), self._each(step, task, count, *args))
 
-    @contextmanager
-    def temporary(
-        self, step: str, task: Callable[..., R], count: int, *args: Any
-    ) -> Iterator[Records[R]]:
-        blocks = StoredBlocks(self.storage, f"{self.path}/{_folder_name(step)}", int(count))
-        self._deferred[blocks.path] = step, _BlockJob(blocks, task, args)
-        yield Records(_record_of(task), blocks)
-        self._deferred.pop(blocks.path, None)
-        self.storage.remove(blocks.path)
-
     def _each(self, step: str, task: Task, count: int, *args: Any) -> StoredBlocks:
-        blocks = self._plan(step, count)
-        if self._deferred and len(self.whole(blocks)) < count:
-            self._run_deferred()
-        self._run(step, _BlockJob(blocks, task, args))
-        return blocks
-
-    def _run_deferred(self) -> None:
-        for path in list(self._deferred):
-            self._run(*self._deferred.pop(path))
-
-    def _run(self, step: str, job: "_BlockJob") -> None:
-        count, done = len(job.blocks), 0
+        blocks, done = self._plan(step, count), 0
 
         def note(was_computed: bool) -> None:
             nonlocal done
@@ -64,7 +40,8 @@ class StageRunner:
             self.progress(step, done, count)
 
         self.progress(step, 0, count)
-        self.executor.each(job, range(count), note)
+        self.executor.each(_BlockJob(blocks, task, args), range(count), note)
+        return blocks
 
     def once(self, step: str, task: Callable[..., R], *args: Any) -> R:
         return _record_of(task).of(self._each(step, _without_index, 1, task, *args)[0])
@@ -73,7 +50,6 @@ class StageRunner:
         blocks = self._plan(step, 1)
         checkpoints = Checkpoints(self.storage, blocks.path + SUFFIX)
         if blocks[0].damage():
-            self._run_deferred()
             job = _ExclusiveJob(blocks[0], checkpoints, task, args)
             self.executor.run_exclusive(job, lambda done, total: self.progress(step, done, total))
             self.computed += 1

@@ -1,66 +1,139 @@
 """How large an input is, learned as early as its format allows, and the memory that it needs."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from cellsne.cluster.budget import BASE, MIB, MemoryEstimate, budget
 from cellsne.engine import graph
 from cellsne.errors import InputError
 from cellsne.readers import opening
 from cellsne.readers.containers import StoredMatrix
+from cellsne.readers.dataset import Dataset
+from cellsne.readers.selection import Selection
+from cellsne.readers.sparse import Csr
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
+from cellsne.stages import markers
 from cellsne.stages.contract import Inputs, Size, for_readers
+from cellsne.stages.filter import USUAL_MIN_GENES
 from cellsne.tsne.plan import perplexities
 
+OUTPUTS = "outputs"
 _PLACES, _CELLS_A_PLACE = 16, 128
+# The clusters that are planned for, before they are known.
+_MOST_GROUPS = 40
+# Once the work has begun, a figure a little above that of the first look must not end it.
+_LATE_TOLERANCE = 1.1
+_SMALLEST = Size(cells=2, input_cells=2, genes=1, nonzeros=1)
 
 
-def peek(inputs: Inputs, settings: Settings) -> Size | None:
-    """Check the input as far as that is quick, and sample its cells if they are read in place."""
+def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Size | None:
+    """Check the input as far as that is quick, and size it from its header or a sample of cells.
+
+    None for a table or an archive, which would have to be read whole.
+    """
     source = for_readers(inputs)
-    shape = opening.preflight(source, settings)
-    if shape is None:
+    if opening.preflight(source, settings) is None and not at_any_cost:
         return None
-    cells, genes = shape
-    if cells > 1:
-        perplexities(settings, cells, quiet=True)
     with opening.scratch_context(settings) as context:
         samples = opening.open_samples(source, context)
-        matrices = [sample.dataset.matrix for sample in samples]
-        if not all(isinstance(matrix, StoredMatrix) and matrix.is_quick() for matrix in matrices):
-            return None
+        datasets = [sample.dataset for sample in samples]
+        cells = sum(len(dataset.obs) for dataset in datasets)
+        if cells > 1:
+            perplexities(settings, cells, quiet=True)
+        if any(dataset.entries is not None for dataset in datasets):
+            genes = max(Selection.of(dataset, context).width for dataset in datasets)
+            size = Size(
+                cells, cells, genes, sum(map(_entries, datasets)) / cells, is_in_place=False
+            )
+            return bounded(size, settings)
         combined = opening.assemble(samples, context)
-        for stage in graph.requested(settings):
-            for column in stage.columns(settings):
-                if column not in combined.obs:
-                    named_by = (n for n in stage.settings if column in str(getattr(settings, n)))
-                    raise InputError(
-                        f'{flag(next(named_by))}: the cells have no column "{column}".',
-                        "`cellsne inspect` lists their columns, and --obs joins others.",
-                    )
-        starts = np.unique(np.linspace(0, max(cells - _CELLS_A_PLACE, 0), _PLACES).astype(int))
-        parts = [combined.rows(start, min(start + _CELLS_A_PLACE, cells)) for start in starts]
-    nonzeros = np.concatenate([np.diff(rows.indptr) for rows in parts])
-    # Most barcodes of a raw matrix are empty droplets, which never reach the map.
-    by_default = 200 if combined.values in ("counts", "fractional") else 0
-    kept = np.mean(nonzeros >= (by_default if settings.min_genes is None else settings.min_genes))
-    return Size(int(cells * kept), cells, genes, float(nonzeros.mean()))
+        _require_columns(combined.obs, settings)
+        nonzeros = _sampled_nonzeros(combined.rows, cells)
+        [only, *others] = (dataset.matrix for dataset in datasets)
+        is_in_place = not others and isinstance(only, StoredMatrix) and only.is_quick()
+    least = _least_genes(settings, combined.values in ("counts", "fractional"))
+    kept = int(cells * np.mean(nonzeros >= least))
+    return Size(kept, cells, combined.shape[1], float(nonzeros.mean()), is_in_place=is_in_place)
 
 
-def needs_of_run(size: Size, settings: Settings) -> list[MemoryEstimate]:
-    """Of the stages that `cellsne run` will go through."""
-    return [stage.memory(size, settings) for stage in graph.requested(settings)]
+def _sampled_nonzeros(rows: Callable[[int, int], Csr], cells: int) -> np.ndarray:
+    starts = np.linspace(
+        0, max(cells - _CELLS_A_PLACE, 0), min(_PLACES, cells // _CELLS_A_PLACE + 1)
+    )
+    parts = (rows(start, min(start + _CELLS_A_PLACE, cells)) for start in map(int, starts))
+    return np.concatenate([np.diff(part.indptr) for part in parts])
 
 
-def check_fit(size: Size, settings: Settings, workers: int) -> None:
+def _entries(dataset: Dataset) -> float:
+    if dataset.entries is not None:
+        return dataset.entries
+    return len(dataset.obs) * _sampled_nonzeros(dataset.matrix.rows, len(dataset.obs)).mean()
+
+
+def _least_genes(settings: Settings, are_counts: bool) -> int:
+    """Most barcodes of a raw matrix are empty droplets, which never reach the map."""
+    if settings.min_genes is not None:
+        return settings.min_genes
+    is_filtered = are_counts and settings.transform in ("auto", "log1p") and not settings.use_rep
+    return USUAL_MIN_GENES * is_filtered
+
+
+def bounded(size: Size, settings: Settings) -> Size:
+    """With no more cells than its non-zeros could carry through the filter."""
+    most = size.input_cells * size.nonzeros / max(_least_genes(settings, True), 1)
+    return replace(size, cells=max(min(size.cells, int(most)), 1))
+
+
+def _require_columns(obs: pd.DataFrame, settings: Settings) -> None:
+    for stage in graph.requested(settings):
+        for column in stage.columns(settings):
+            if column not in obs:
+                named_by = (n for n in stage.settings if column in str(getattr(settings, n)))
+                raise InputError(
+                    f'{flag(next(named_by))}: the cells have no column "{column}".',
+                    "`cellsne inspect` lists their columns, and --obs joins others.",
+                )
+
+
+def need_of_outputs(input_cells: int, genes: int, groups: int) -> MemoryEstimate:
+    """Factors are bytes: for a cell's name and columns, and for a gene's statistics in a group."""
+    return MemoryEstimate(250 * input_cells + 140 * groups * genes, task=200 * MIB)
+
+
+def needs_of_run(size: Size, settings: Settings) -> dict[str, MemoryEstimate]:
+    """Of the stages that `cellsne run` will go through, and of its outputs."""
+    stages = graph.requested(settings)
+    needs = {stage.name: stage.memory(size, settings) for stage in stages}
+    if set(stages) >= set(graph.of_run(settings)):
+        groups = min(math.isqrt(size.cells) // 4, _MOST_GROUPS) * (markers.STAGE in stages)
+        outputs = need_of_outputs(size.input_cells, size.genes, groups)
+        # The driver writes them alone, however many workers there are.
+        needs[OUTPUTS] = MemoryEstimate(outputs.shared + outputs.task)
+    return needs
+
+
+def least_memory(size: Size, settings: Settings, workers: int) -> int:
     """`workers` are those on the driver's machine, which share its budget."""
-    least = workers * BASE + max(need.total(workers or 1) for need in needs_of_run(size, settings))
-    if settings.memory is not None and least > budget(settings):
+    needs = needs_of_run(size, settings).values()
+    return workers * BASE + max(need.total(workers or 1) for need in needs)
+
+
+def could_fit_any(settings: Settings, workers: int) -> bool:
+    return least_memory(_SMALLEST, settings, workers) <= budget(settings)
+
+
+def check_fit(size: Size, settings: Settings, workers: int, *, is_late: bool = False) -> None:
+    least = least_memory(size, settings, workers)
+    if settings.memory is not None and least > budget(settings) * _LATE_TOLERANCE**is_late:
         raise InputError(
             f"This run needs about {format_size(least)}, and --memory is {settings.memory}.",
             f"Give --memory {math.ceil(least / MIB)}MiB or more"
-            + (", or fewer --workers." if workers else "."),
+            + (", or fewer --workers." if workers else ".")
+            + " What was read is kept." * is_late,
         )

@@ -61,7 +61,7 @@ def prepare(request: Request) -> Request:
     driver = worker = DEFAULT_MEMORY
     if size:
         check_fit(size, settings, workers=0)
-        stages = needs_of_run(size, settings)
+        stages = needs_of_run(size, settings).values()
         driver = _request(max(need.total(driver_threads) for need in stages))
         worker = _request(max((need.total(threads) for need in stages if need.task), default=0))
     sized = replace(

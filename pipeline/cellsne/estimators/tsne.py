@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -194,11 +195,11 @@ search_version
         }
         with keyword_errors(keywords):
             if self.metric == "precomputed":
-                self._reference = None
                 fit = map_distances(x, settings, **options)
             else:
-                self._reference = densified(x.copy())
-                fit = map_rows(self._reference, settings, self._metric(), **options)
+                # A search may put sparse entries in order where they lie.
+                x = densified(x.copy() if sparse.issparse(x) else x)
+                fit = map_rows(x, settings, self._metric(), **options)
         self.embedding_ = np.array(fit.positions)
         self.kl_divergence_ = fit.kl
         self.n_iter_ = fit.steps
@@ -208,6 +209,9 @@ search_version
         self.history_ = fit.history
         self.recall_ = fit.recall
         self.density_correlation_ = fit.density_correlation
+        # The graph goes first, so that the copy adds nothing to the peak.
+        del fit
+        self._reference = None if self.metric == "precomputed" else x.copy()
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:

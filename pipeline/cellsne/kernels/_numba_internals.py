@@ -10,6 +10,7 @@ try:
     from numba.core.cgutils import get_or_insert_function, global_constant, pack_array
     from numba.core.compiler import CompileResult
     from numba.core.cpu import CPUTargetOptions
+    from numba.core.registry import cpu_target
     from numba.core.runtime import rtsys
     from numba.core.serialize import dumps
     from numba.cpython.unsafe.numbers import trailing_zeros
@@ -35,6 +36,11 @@ def use_cache(dispatcher: Any, cache: NullCache) -> None:
 def target_of(codegen: Any) -> tuple:
     """The platform, the CPU and the features that code is compiled for."""
     return codegen.magic_tuple()
+
+
+def has_feature(name: str) -> bool:
+    """Whether kernels are compiled for a CPU that has it."""
+    return f"+{name}" in target_of(cpu_target.target_context.codegen())[2].split(",")
 
 
 def array_struct(context: Any, builder: Any, kind: Any, value: Any) -> Any:

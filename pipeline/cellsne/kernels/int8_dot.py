@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 
 from cellsne.kernels._jit import intrinsic
-from cellsne.kernels._numba_internals import get_or_insert_function
+from cellsne.kernels._numba_internals import get_or_insert_function, has_feature
 from cellsne.kernels.memory import access
 from cellsne.kernels.simd import INT, LANES, Scalar, pack, pick, register, tensor, unpack
 from cellsne.kernels.simd_indices import INDICES, WORDS
@@ -95,10 +95,9 @@ def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
-        features = context.codegen().magic_tuple()[2].split(",")
-        if "+avx512vnni" in features:
+        if has_feature("avx512vnni"):
             return _call(builder, "llvm.x86.avx512.vpdpbusd.512", WORDS, *values)
-        return (_with_avx2 if "+avx2" in features else _portable)(builder, *values)
+        return (_with_avx2 if has_feature("avx2") else _portable)(builder, *values)
 
     return INDICES(sums, unsigned, signed), generate
 
@@ -111,8 +110,7 @@ def add_pairs(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
     """
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
-        features = context.codegen().magic_tuple()[2].split(",")
-        if "+avx2" in features:
+        if has_feature("avx2"):
             halves = _paired_with_avx2(builder, *values[1:])
             paired = pick(builder, halves[0], range(2 * LANES), halves[1])
         else:

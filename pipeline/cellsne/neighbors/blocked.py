@@ -11,6 +11,7 @@ import numpy as np
 
 from cellsne.blocks import Workspace
 from cellsne.kernels import quantized_prefilter, search
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors import exact, metrics
 from cellsne.neighbors.graph import Neighbors, block_span, count_hits
@@ -39,8 +40,8 @@ class _Searcher:
         self.arranged, self.k = arranged, k
         self.size = arranged.group_size
         self.center, self.variance = (
-            exact.owned(arranged.center),
-            exact.owned(arranged.variance),
+            typed(arranged.center),
+            typed(arranged.variance),
         )
         self.first_row = np.append(0, np.cumsum(self.size))
         self.first_tile = np.append(0, np.cumsum(-(-self.size // LANES)))
@@ -54,7 +55,7 @@ class _Searcher:
         shift = np.repeat(self.first_row[first:stop] - bounds[:-1] * LANES, np.diff(bounds) * LANES)
         rows = (np.arange(bounds[0] * LANES, bounds[-1] * LANES) + shift).astype(np.int32)
         tiles = self.arranged.rows(int(bounds[0]), int(bounds[-1])).tiles
-        return exact.owned(tiles), rows.reshape(-1, LANES)
+        return typed(tiles), rows.reshape(-1, LANES)
 
     def cells(self, start: int, stop: int) -> np.ndarray:
         first, last = self.group_of(np.array([start, stop - 1]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from cellsne.blocks import Runner
 from cellsne.kernels import search
+from cellsne.kernels.arguments import typed
 from cellsne.neighbors import exact
 from cellsne.neighbors.partition import Partition
 from cellsne.neighbors.residual import Thresholds, remoteness, scan_exactly
@@ -102,7 +103,7 @@ def _pairs(number: int, partition: Partition, sample: Sample, k: int) -> Pairs:
         partition.districts[number],
         _groups_of(number, partition),
     )
-    x, queries, rows = district.x, exact.owned(sample.x), sample.row
+    x, queries, rows = district.x, typed(sample.x), sample.row
     best = search.new_nearest(rows, k)
     best.bound[:] = np.nextafter(sample.bound, np.inf)
     # The triangle inequality, with room for rounding.

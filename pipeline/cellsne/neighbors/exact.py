@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from cellsne.kernels import search
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.simd import LANES
 
 _QUERIES_PER_TASK = 512
@@ -24,14 +25,9 @@ def from_tiles(tiles: np.ndarray) -> np.ndarray:
     return tiles.transpose(0, 2, 1)[tiles[:, 0] != np.inf]
 
 
-def owned(array: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """Contiguous and writable: any other kind of array would compile each kernel again."""
-    return np.require(array, dtype, ("C", "W", "A"))
-
-
 def squared_distances(x: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     squared = np.empty((len(x), len(tiles) * LANES), np.float32)
-    search.all_distances(owned(x), tiles, squared)
+    search.all_distances(typed(x), tiles, squared)
     return squared
 
 
@@ -69,7 +65,7 @@ def nearest_in_tiles(
 
     def answer(start: int) -> None:
         rows = slice(start, start + size)
-        batch, best = owned(queries[rows]), search.new_nearest(own[rows], k)
+        batch, best = typed(queries[rows]), search.new_nearest(own[rows], k)
         visitors = np.tile(np.arange(len(batch), dtype=np.int32), len(first_tile) - 1)
         first_visitor = np.arange(len(first_tile)) * len(batch)
         search.scan(batch, visitors, first_visitor, tiles, indices, first_tile, best, k)

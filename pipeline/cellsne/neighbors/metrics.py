@@ -11,7 +11,7 @@ from cellsne.neighbors.exact import rescaled, scale_for
 from cellsne.records import Rows, join
 
 FAST = ("euclidean", "l2", "sqeuclidean", "cosine", "correlation")
-_ANGULAR = ("cosine", "correlation")
+ANGULAR = ("cosine", "correlation")
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,11 @@ class EuclideanForm:
     @property
     def scale(self) -> float:
         """The factor on distances."""
-        return 1.0 if self.metric in _ANGULAR else self.factor
+        return 1.0 if self.metric in ANGULAR else self.factor
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         x = rescaled(x, self.factor)
-        if self.metric not in _ANGULAR:
+        if self.metric not in ANGULAR:
             return x
         x = x - x.mean(axis=1, keepdims=True) if self.metric == "correlation" else x
         length = np.sqrt(np.square(x).sum(axis=1, keepdims=True))
@@ -63,7 +63,7 @@ def survey(
                 "Check that the input is the matrix that you meant.",
             )
         form = EuclideanForm(metric, scale_for(low, high), has_null=True)
-        is_angular = metric in _ANGULAR
+        is_angular = metric in ANGULAR
         has_null = is_angular and any(pool.map(lambda block: form(block.x)[:, -1].any(), blocks))
     return replace(form, has_null=has_null), first
 
@@ -90,7 +90,7 @@ def euclidean_form(
 
 def distance(squared: np.ndarray, metric: str, scale: float) -> np.ndarray:
     """The metric's own distances, from squared ones between rows in Euclidean form."""
-    if metric in _ANGULAR:
+    if metric in ANGULAR:
         return squared / 2
     if metric == "sqeuclidean":
         return rescaled(squared, scale**-2)

@@ -9,9 +9,9 @@ from itertools import pairwise
 import numpy as np
 
 from cellsne.blocks import Runner, Workspace
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.residual_codes import encode_candidates, new_codes
 from cellsne.neighbors import kmeans, metrics
-from cellsne.neighbors.exact import owned
 from cellsne.neighbors.graph import Order
 from cellsne.records import Record, Rows, join, take_rows
 from cellsne.shuffle import Sent, ShuffleIndex, index_shuffle
@@ -64,7 +64,7 @@ class Partition:
 
     @cached_property
     def center(self) -> np.ndarray:
-        return owned(self.groups.center)
+        return typed(self.groups.center)
 
     @cached_property
     def first_row(self) -> np.ndarray:
@@ -152,14 +152,14 @@ def _divide(
     order = np.concatenate([np.zeros(0, int), *groups])
     x, first = x.take(order, axis=0), np.cumsum([0, *map(len, groups)])
     sizes, starts = np.diff(first), first[:-1]
-    center = owned(np.add.reduceat(x, starts, dtype=np.float64) / sizes[:, None])
+    center = typed(np.add.reduceat(x, starts, dtype=np.float64) / sizes[:, None])
     codes = new_codes(*x.shape)
     encode_candidates(x, first, center, codes)
     return District(
         cell=received.cell[order],
         group_size=sizes,
         center=center,
-        variance=owned(np.add.reduceat(codes.squared, starts, dtype=np.float64) / sizes),
+        variance=typed(np.add.reduceat(codes.squared, starts, dtype=np.float64) / sizes),
         radius=np.sqrt(np.maximum.reduceat(codes.squared, starts)),
         x=x,
         **codes._asdict(),

@@ -7,6 +7,7 @@ groups are ruled out unseen, and `calibration` how the recall asked for is reach
 import numpy as np
 
 from cellsne.kernels import residual_scan, search
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.residual_codes import Codes, encode_queries, new_codes
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors import exact, metrics
@@ -72,12 +73,12 @@ def search_block(
         for run, members in partition.runs(visits.any(axis=1)):
             bounds = partition.first_row[run.start : run.stop + 1]
             codes = Codes(
-                exact.owned(members.words, np.uint32),
-                exact.owned(members.step),
-                exact.owned(members.squared),
+                typed(members.words, np.uint32),
+                typed(members.step),
+                typed(members.squared),
             )
             candidates = residual_scan.Candidates(
-                exact.owned(members.x), bounds - bounds[0], partition.center[run], codes, bounds[0]
+                typed(members.x), bounds - bounds[0], partition.center[run], codes, bounds[0]
             )
             residual_scan.scan(
                 scratch, queries, candidates, visits[run], apart[run], alignment, best, k
@@ -115,7 +116,7 @@ def _tiles_of(x: np.ndarray, first_row: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Groups of rows as tiles, and each group's first tile."""
     first_tile = np.append(0, np.cumsum(-(-np.diff(first_row) // LANES)))
     tiles = np.empty((first_tile[-1], x.shape[1], LANES), np.float32)
-    residual_scan.fill_tiles(exact.owned(x), first_row, first_tile, tiles)
+    residual_scan.fill_tiles(typed(x), first_row, first_tile, tiles)
     return tiles, first_tile
 
 

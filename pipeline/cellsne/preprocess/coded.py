@@ -3,8 +3,9 @@
 import numpy as np
 
 from cellsne.kernels import counts as kernels
+from cellsne.kernels.arguments import typed
 from cellsne.preprocess.expression import Transform, select
-from cellsne.preprocess.sums import cell_sums, typed
+from cellsne.preprocess.sums import cell_sums
 from cellsne.readers.sparse import Csr, SparseRows
 from cellsne.records import OPTIONAL
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellsne.kernels import counts as kernels
-from cellsne.preprocess.sums import cell_sums, kernel_arrays, reciprocal, typed
+from cellsne.kernels.arguments import typed
+from cellsne.preprocess.sums import cell_sums, kernel_arrays, reciprocal
 from cellsne.readers.sparse import Csr, SparseRows
 
 _SMALL_COUNTS = 24

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from cellsne.kernels import counts as kernels
+from cellsne.kernels.arguments import typed
 from cellsne.readers.sparse import Csr
 from cellsne.records import Record
 
@@ -41,11 +42,6 @@ def kernel_arrays(matrix: Csr) -> list[np.ndarray]:
         typed(matrix.indices, np.int32),
         typed(matrix.data, np.float32),
     ]
-
-
-def typed(array: np.ndarray, dtype: type) -> np.ndarray:
-    """Contiguous and writable, since Numba would compile again for any other kind of array."""
-    return np.require(array, dtype, ["C", "W"])
 
 
 def cell_sums(matrix: Csr, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

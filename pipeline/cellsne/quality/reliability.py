@@ -24,7 +24,7 @@ def reliability(positions: np.ndarray, neighbors: np.ndarray, threads: int = 1) 
     """
     cells = len(positions)
     neighbors = neighbors[:, : max(1, min(NEIGHBORS, cells // 6))]
-    census = Census(positions)
+    census = Census(positions, threads)
     axes = np.ascontiguousarray(positions.T)
     scores = np.empty(cells, np.float32)
 
@@ -51,17 +51,21 @@ class Census:
     Bins are cut at quantiles, so that neither outliers nor empty space use up the resolution.
     """
 
-    def __init__(self, positions: np.ndarray) -> None:
+    def __init__(self, positions: np.ndarray, threads: int = 1) -> None:
         cells, dims = positions.shape
         bins = int(min(16 * cells, _MOST_BINS) ** (1 / dims))
         cuts = np.linspace(0, cells - 1, bins + 1).round().astype(int)
         self.edges = [np.unique(np.sort(axis)[cuts]).astype(np.float64) for axis in positions.T]
         shape = tuple(len(edges) + 1 for edges in self.edges)
-        ends = tuple(
-            np.maximum(np.searchsorted(edges, axis), 1)
-            for edges, axis in zip(self.edges, positions.T, strict=True)
-        )
-        table = np.bincount(np.ravel_multi_index(ends, shape), minlength=np.prod(shape))
+
+        def bins_of(start: int) -> np.ndarray:
+            axes = zip(self.edges, positions[start : start + _CHUNK].T, strict=True)
+            ends = [np.maximum(np.searchsorted(edges, axis), 1) for edges, axis in axes]
+            return np.ravel_multi_index(ends, shape)
+
+        with ThreadPoolExecutor(threads) as pool:
+            found = np.concatenate(list(pool.map(bins_of, range(0, cells, _CHUNK))))
+        table = np.bincount(found, minlength=np.prod(shape))
         self.table = table.reshape(shape).astype(np.int32)
         for axis in range(dims):
             np.cumsum(self.table, axis, out=self.table)

@@ -12,6 +12,7 @@ from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.files import reading
 from cellsne.readers.sparse import Csr, Matrix, clean
+from cellsne.readers.spill import Deferred
 from cellsne.settings.inputs import InputSettings
 
 
@@ -59,10 +60,14 @@ class Dataset:
     layers: Mapping[str, Callable[[], Matrix]] = field(default_factory=dict)
     representations: list[str] = field(default_factory=list)
     is_cytometry: bool = False
+    # The stored values, where reading any one cell would take a pass over them all.
+    entries: int | None = None
     # By column of `obs`, and then by group.
     colors: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if isinstance(self.matrix, Deferred):
+            self.entries = self.matrix.entries
         if self.matrix.shape != (len(self.obs), len(self.var)):
             cells, features = self.matrix.shape
             raise InputError(

@@ -3,6 +3,7 @@
 Importing anndata itself would cost more time than reading a small file does.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -26,6 +27,9 @@ def plain(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "biuf":
         return values.astype(values.dtype.newbyteorder("="), copy=False)
     items = values.tolist()
+    # Nearly always they are UTF-8, which needs no call into Python for each.
+    with suppress(TypeError, UnicodeDecodeError):
+        return np.fromiter(map(bytes.decode, items), object, len(items))
     return np.array([decode_name(v) if type(v) is bytes else str(v) for v in items], dtype=object)
 
 

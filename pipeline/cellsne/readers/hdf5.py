@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import h5py
@@ -84,7 +85,7 @@ class DirectVector:
         with Path(self.path).open("rb") as file:
             while position < window.stop:
                 chunk, skip = divmod(position, length)
-                count = min(length - skip, window.stop - position)
+                count = min(self._run_ends[chunk] - position, window.stop - position)
                 target = raw[position - window.start :][:count]
                 if self.filters:
                     file.seek(self.offsets[chunk])
@@ -95,6 +96,13 @@ class DirectVector:
                         raise EOFError
                 position += count
         return values
+
+    @cached_property
+    def _run_ends(self) -> list[int]:
+        """For each chunk, the value at which its read ends. Plain chunks that adjoin take one."""
+        is_last = (np.diff(self.offsets) != self.sizes[:-1]) | bool(self.filters)
+        lasts = np.flatnonzero(np.append(is_last, True))
+        return np.repeat((lasts + 1) * self.chunk_length, np.diff(lasts, prepend=-1)).tolist()
 
     def _inflate(self, packed: bytes, skip: int, target: np.ndarray) -> None:
         count, width = target.shape

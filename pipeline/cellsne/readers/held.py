@@ -13,7 +13,7 @@ from cellsne.readers.colors import stored_colors
 from cellsne.readers.containers import require_numbers
 from cellsne.readers.dataset import Context, Dataset, named, no_such
 from cellsne.readers.sparse import Csr, Matrix, check_offsets, from_dense
-from cellsne.readers.spill import Spill, spill_columns
+from cellsne.readers.spill import Deferred, Spill, spill_columns
 from cellsne.settings.inputs import InputSettings
 
 NAME = "The AnnData object"
@@ -104,8 +104,10 @@ def _matrix(array: Any, context: Context) -> Matrix:
     check_offsets(NAME, array.indptr, count, len(array.data))
     if array.format == "csr":
         return HeldMatrix(array)
-    spill = Spill(context.new_file())
-    return spill_columns(NAME, spill, array.indptr, array.indices, array.data, array.shape[0])
+    parts = array.indptr, array.indices, array.data, array.shape[0]
+    return Deferred(
+        array.shape, len(array.data), lambda: spill_columns(NAME, Spill(context.new_file()), *parts)
+    )
 
 
 def read_held(adata: Any, context: Context) -> Dataset:

@@ -33,7 +33,7 @@ def doubts(features: Sequence[str], totals: np.ndarray | None, digests: np.ndarr
                 f"The feature {features[top]!r} holds {share:.0%} of all counts, which is "
                 "implausible for a gene. If it is none, name it with --annotations."
             )
-    copies = len(digests) - len(np.unique(digests))
+    copies = np.count_nonzero(np.diff(np.sort(digests)) == 0)
     if copies >= max(5, _MOST_COPIES * len(digests)):
         found.append(
             f"{copies:,} of {len(digests):,} cells are exact copies of other cells. "

@@ -90,8 +90,8 @@ class Spill:
 class Deferred:
     """A matrix that is spilled when it is first read, so that opening an input stays quick."""
 
-    def __init__(self, shape: tuple[int, int], spill: Callable[[], Spill]) -> None:
-        self.shape = shape
+    def __init__(self, shape: tuple[int, int], entries: int, spill: Callable[[], Spill]) -> None:
+        self.shape, self.entries = shape, entries
         self._spill = cache(spill)
         self._lock = threading.Lock()
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csc_matrix, vstack
 
 from cellsne.cluster.ahead import made_ahead
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.levels import quantize
 from cellsne.plotting.colorings import Colorings
-from cellsne.preprocess.sums import typed
 from cellsne.quality.labels import CLUSTER, Groups
 from cellsne.quality.sampling import choose_cells
 from cellsne.report.packing import pack

@@ -49,7 +49,11 @@ def is_too_large(run: StoredRun) -> bool:
     """Whether the result goes without `.raw` and the graph unless they are asked for."""
     filtered = run[filter.STAGE]
     nonzeros = 0 if filtered.gene_table is None else filtered.gene_table.n_cells.sum()
-    return bool(nonzeros + _EDGES_A_CELL * filtered.cells > MOST_NONZEROS)
+    return not holds_all(filtered.cells, nonzeros)
+
+
+def holds_all(cells: int, nonzeros: float) -> bool:
+    return bool(nonzeros + _EDGES_A_CELL * cells <= MOST_NONZEROS)
 
 
 def result_of(

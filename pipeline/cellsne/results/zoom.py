@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from cellsne.engine.request import Request
-from cellsne.engine.settings_file import read_settings
+from cellsne.engine.request import Request, merged
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.preprocess.conditions import choose_cells
@@ -26,8 +25,7 @@ _NOT_INHERITED = ("subset", "doublets")
 
 def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None) -> Request:
     """As `Request.of`, but with --subset the input may be a run folder."""
-    values = read_settings(config) if config else {}
-    values |= {lookup(name).name: value for name, value in given.items()}
+    values = merged(given, config)
     path = data[0] if isinstance(data, list | tuple) and len(data) == 1 else data
     terms = as_tuple(lookup("subset").convert(values.get("subset")))
     if not (terms and _is_run(path)):

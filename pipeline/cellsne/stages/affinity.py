@@ -12,12 +12,12 @@ from cellsne.tsne.fit import find_affinities
 def _compute(context: Context) -> Affinities:
     """A large P is stored with its edges sampled. If the map needs the other form, it makes it."""
     graph = context[neighbors.STAGE]
-    sampled = graph.method == "blocked" and _is_sampled(graph.cells, context.settings)
+    sampled = _is_sampled(graph.cells, context.settings)
     return find_affinities(context.runner, graph, context[sigma.STAGE], sampled)
 
 
 def _is_sampled(cells: int, settings: Settings) -> bool:
-    return cells > EXACT_UP_TO and settings.search > 1
+    return cells > EXACT_UP_TO and neighbors.is_out_of_core(settings, cells)
 
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:

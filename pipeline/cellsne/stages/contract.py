@@ -46,6 +46,8 @@ class Size:
     nonzeros: float
     # Until the filters have run, `cells` is only a bound.
     is_filtered: bool = True
+    # Whether the input is read where it lies, or else is copied into the run folder.
+    is_in_place: bool = True
 
     @property
     def block_nonzeros(self) -> int:

@@ -63,8 +63,8 @@ def _compute(context: Context) -> Doublets:
     pools = runner.once("pools", _deal, source, filtered, context.columns, settings.seed)
     count, kept = int(pools.pool.max()) + 1, FilteredCounts(source, filtered)
     given = source.shape[1], settings.doublet_rate, settings.seed
-    with runner.temporary("shuffle", _shuffle, source.n_blocks, kept, pools, count) as blocks:
-        parts = runner.map("scores", _score, count, blocks, *given)
+    blocks = runner.map("shuffle", _shuffle, source.n_blocks, kept, pools, count)
+    parts = runner.map("scores", _score, count, blocks, *given)
     calls = runner.once("calls", _collect, parts, pools)
     scored = int(np.isfinite(calls.score).sum())
     if scored < filtered.cells:

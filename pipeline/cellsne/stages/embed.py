@@ -13,8 +13,6 @@ from cellsne.tsne.fit import embed, find_start
 from cellsne.tsne.plan import samples_edges
 
 _BYTES_A_CELL = 150
-# For each edge of the graph in a block that is read: streamed P, or the pass for the final KL.
-_STREAMING_BYTES_AN_EDGE = 28
 
 
 def _compute(context: Context) -> Embedding:
@@ -26,14 +24,9 @@ def _compute(context: Context) -> Embedding:
     joint, room = context[affinity.STAGE], None
     # Without --memory, nothing is known of another machine's.
     if settings.memory is not None or not settings.scheduler:
-        block = _STREAMING_BYTES_AN_EDGE * rows_per_block(graph.cells) * graph.k
-        threads = settings.threads or usable_cores()
-        room = (
-            budget(settings)
-            - BASE * (1 + (settings.workers or 0))
-            - _BYTES_A_CELL * graph.cells
-            - threads * block
-        )
+        need = _streaming(graph.cells, rows_per_block(graph.cells) * graph.k)
+        others = BASE * (settings.workers or 0)
+        room = budget(settings) - others - need.total(settings.threads or usable_cores())
     return embed(runner, graph, context[sigma.STAGE], joint, start, settings, room=room)
 
 
@@ -44,11 +37,15 @@ def _summary(result: Embedding) -> Iterator[str]:
         yield f"local radii of the input and the map correlate at {result.density_correlation:.2f}"
 
 
+def _streaming(cells: int, block_edges: int) -> MemoryEstimate:
+    """A task reads one block: of P, or of the graph for the final KL."""
+    return MemoryEstimate(_BYTES_A_CELL * cells, 28 * block_edges)
+
+
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     """Sampled edges are streamed where they do not fit."""
     if samples_edges(settings, size.cells):
-        task = _STREAMING_BYTES_AN_EDGE * neighbors.block_edges(size, settings)
-        return MemoryEstimate(_BYTES_A_CELL * size.cells, task)
+        return _streaming(size.cells, neighbors.block_edges(size, settings))
     whole = (_BYTES_A_CELL + 14 * neighbors.degree(size, settings)) * size.cells
     return MemoryEstimate(whole, 70 * neighbors.block_edges(size, settings))
 

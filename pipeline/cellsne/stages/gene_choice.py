@@ -8,6 +8,7 @@ import pandas as pd
 
 from cellsne.blocks import Runner
 from cellsne.errors import InputError, warn
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.residuals import add_residual_sums
 from cellsne.preprocess import variable_genes
 from cellsne.preprocess.components import identical_cells
@@ -21,7 +22,6 @@ from cellsne.preprocess.sums import (
     cell_sums,
     kernel_arrays,
     reciprocal,
-    typed,
 )
 from cellsne.readers.frames import pack_json
 from cellsne.readers.sparse import Csr

@@ -125,12 +125,10 @@ def _compute(context: Context) -> Markers:
     )
     count = -(-source.n_blocks // _blocks_a_chunk(filtered.input_cells))
     kept, bands = FilteredCounts(source, filtered), Bands.of(_lengths(filtered))
-    with (
-        runner.temporary("shuffle", _shuffle, count, kept, bands, transform, groups) as chunks,
-        runner.temporary("levels", _levels, 1, chunks, transform) as [levels],
-    ):
-        sums = runner.map("ranks", _rank, len(bands), bands, chunks, levels, groups)
-        sample = runner.once("sample", _sample, chunks, groups, filtered)
+    chunks = runner.map("shuffle", _shuffle, count, kept, bands, transform, groups)
+    levels = runner.once("levels", rank_sums.find_levels, chunks, transform)
+    sums = runner.map("ranks", _rank, len(bands), bands, chunks, levels, groups)
+    sample = runner.once("sample", _sample, chunks, groups, filtered)
     specific = runner.once("specific", _specific, groups, sums, transform, source)
     return Markers(column, groups, sums, transform, specific, sample)
 
@@ -192,10 +190,6 @@ def _shuffle(
         sampled.append(Csr.of(counts.to_scipy(source.shape[1])[rows]))
     chunk = rank_sums.deal(blocks, bands, transform, kept.filtered.gene_mask())
     return Shuffled.of(chunk.block).with_arrays(compact(stack(sampled)).block.load())
-
-
-def _levels(_: int, chunks: Sequence[Shuffled], transform: Transform) -> Levels:
-    return rank_sums.find_levels(chunks, transform)
 
 
 def _rank(

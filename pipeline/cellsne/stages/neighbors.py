@@ -33,9 +33,18 @@ def _ignores(settings: Settings) -> tuple[str, ...]:
     return ("recall", "search_version") if settings.neighbors_method == "exact" else ()
 
 
+def _is_blocked(settings: Settings, cells: int) -> bool:
+    method = method_for(settings.neighbors_method, settings.metric in FAST, cells)
+    return method == "blocked" and settings.recall < 1 and settings.method != "exact"
+
+
+def is_out_of_core(settings: Settings, cells: int) -> bool:
+    """Whether the search is the one in which no task holds all the cells."""
+    return _is_blocked(settings, cells) and settings.search > 1
+
+
 def _ignores_at_size(settings: Settings, cells: int) -> tuple[str, ...]:
-    is_blocked = method_for(settings.neighbors_method, settings.metric in FAST, cells) == "blocked"
-    return () if is_blocked and settings.recall < 1 else ("search_version",)
+    return () if _is_blocked(settings, cells) else ("search_version",)
 
 
 def degree(size: Size, settings: Settings) -> int:
@@ -51,13 +60,7 @@ def block_edges(size: Size, settings: Settings) -> int:
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     dims, edges = size.dims(settings), block_edges(size, settings)
-    method = method_for(settings.neighbors_method, settings.metric in FAST, size.cells)
-    if (
-        method == "blocked"
-        and settings.search > 1
-        and settings.recall < 1
-        and settings.method != "exact"
-    ):
+    if is_out_of_core(settings, size.cells):
         # A block's queries in three forms, and up to twice the usual district.
         rows = rows_per_block(size.cells) + district_size(size.cells)
         return MemoryEstimate(20 * size.cells, 40 * edges + 16 * dims * rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cellsne.blocks import Workspace
 from cellsne.cluster.budget import MemoryEstimate
-from cellsne.neighbors.metrics import euclidean_form
+from cellsne.neighbors.metrics import ANGULAR, euclidean_form
 from cellsne.quality.clusters import find_clusters, marker_genes
 from cellsne.quality.diagnoses import diagnose
 from cellsne.quality.labels import (
@@ -23,7 +23,7 @@ from cellsne.quality.measures import Measures, measure, middle_scale_kept, princ
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
-from cellsne.records import Record, stack_rows
+from cellsne.records import Record
 from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stored_names import from_stored, to_stored
@@ -113,10 +113,13 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     grouping = most_telling(columns | {CLUSTER: Groups.numbered(cluster)}, positions) or CLUSTER
     groups = _groupings(columns, grouping, cluster)
     symptoms = _examine(run, positions, columns, float(scores.mean()), threads)
-    markers = _markers(run, groups)
     workspace.advance(2, 3)
 
-    x = mapped_rows(run, threads)
+    x = euclidean_form(run.representation, "euclidean", threads)[0]
+    markers = _markers(run, groups, x)
+    if run.settings.metric in ANGULAR:
+        del x
+        x = mapped_rows(run, threads)
     plane = principal_plane(x, positions.shape[1])
     tsne, linear = measure(x, [positions, plane], groups[grouping], threads)
     findings = {
@@ -137,11 +140,12 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     )
 
 
-def _markers(run: Results, groups: Mapping[str, Groups]) -> dict[str, list[list[int]]]:
+def _markers(
+    run: Results, groups: Mapping[str, Groups], scores: np.ndarray
+) -> dict[str, list[list[int]]]:
     model = run["pca"].model
     if model is None:
         return {}
-    scores = stack_rows(run.representation, run["filter"].cells)
     return {
         name: marker_genes(grouping, scores, model.loadings, _MARKERS_A_GROUP).tolist()
         for name, grouping in groups.items()

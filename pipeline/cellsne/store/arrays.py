@@ -6,18 +6,19 @@ followed by its CRC32C, so that any range of rows is one read at a known offset.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Any, Self
 
 import google_crc32c
 import numpy as np
 
 from cellsne.store.records import METADATA, Damaged, canonical
-from cellsne.store.storage import Buffer, Storage
+from cellsne.store.storage import Storage
 
 CHUNK_BYTES = 128 * 1024
-# Bounds the second copy of the data that is alive during a read.
+# The most that is asked of the storage at once.
 READ_BYTES = 16 * 1024 * 1024
 CRC_BYTES = 4
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -53,15 +54,15 @@ class Layout:
     def rows(self) -> int:
         return self.shape[0] if self.shape else 1
 
-    @property
+    @cached_property
     def chunks(self) -> int:
         return math.ceil(self.rows / self.chunk_rows) if math.prod(self.shape) else 0
 
-    @property
+    @cached_property
     def chunk_bytes(self) -> int:
         return self.chunk_rows * math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
-    @property
+    @cached_property
     def file(self) -> str:
         return ".".join(["c"] + ["0"] * len(self.shape))
 
@@ -110,19 +111,15 @@ class StoredArray:
 
     def write(self, array: np.ndarray) -> int:
         """Store the array. Returns its digest: the checksum of its chunks' checksums."""
-        checksums = []
-
-        def pieces() -> Iterator[Buffer]:
-            for chunk in self._encode(array):
-                checksums.append(_checksum(chunk))
-                yield chunk.data
-                yield checksums[-1]
-            yield self.layout.shard_index()
-
+        checksums = b""
         if self.layout.chunks:
-            self.storage.write(f"{self.path}/{self.layout.file}", pieces())
+            runs = [(chunks, _checksums(chunks)) for chunks in self._encode(array)]
+            pieces = [piece for run in runs for piece in _in_file_order(*run)]
+            index = self.layout.shard_index()
+            self.storage.write(f"{self.path}/{self.layout.file}", [*pieces, index])
+            checksums = b"".join(sums.tobytes() for _, sums in runs)
         self.storage.write(f"{self.path}/{METADATA}", [self.layout.metadata()])
-        return google_crc32c.value(b"".join(checksums))
+        return google_crc32c.value(checksums)
 
     def read(self, start: int | None = None, stop: int | None = None) -> np.ndarray:
         """A range of rows, as a slice would give it."""
@@ -131,15 +128,13 @@ class StoredArray:
             text = self._read_text()
             return text[start:stop] if layout.shape else text
         start, stop, _ = slice(start, stop).indices(layout.rows)
-        rows = np.empty((max(stop - start, 0), *layout.shape[1:]), layout.dtype)
-        if rows.size:
-            target = rows.reshape(-1).view(np.uint8)
-            first, skip = divmod(start, layout.chunk_rows)
-            skip *= rows.nbytes // len(rows)
-            for chunk, _ in self._chunks(first, math.ceil(stop / layout.chunk_rows)):
-                part = chunk[skip : skip + len(target)]
-                target[: len(part)] = part
-                target, skip = target[len(part) :], 0
+        if stop <= start or not layout.chunks:
+            return np.empty((max(stop - start, 0), *layout.shape[1:]), layout.dtype)
+        first, skip = divmod(start, layout.chunk_rows)
+        chunks = self._chunks(first, math.ceil(stop / layout.chunk_rows))[0]
+        rows = chunks.view(layout.dtype).reshape(-1, *layout.shape[1:])[skip : skip + stop - start]
+        # A small view would keep its chunks alive.
+        rows = rows.copy() if 2 * rows.nbytes < chunks.nbytes else rows
         return rows if layout.shape else rows.reshape(())
 
     def check(self, digest: int) -> None:
@@ -147,8 +142,8 @@ class StoredArray:
         layout = self.layout
         if self._fetch(METADATA) != layout.metadata():
             raise self._damaged("its metadata is damaged")
-        checksums = b"".join(checksum for _, checksum in self._chunks(0, layout.chunks))
-        if google_crc32c.value(checksums) != digest:
+        checksums = (self._chunks(*batch)[1] for batch in self._batches(0, layout.chunks))
+        if google_crc32c.value(b"".join(each.tobytes() for each in checksums)) != digest:
             raise self._damaged("it holds the data of another array")
         if layout.chunks > 1:
             end = layout.chunks * (layout.chunk_bytes + CRC_BYTES)
@@ -156,53 +151,61 @@ class StoredArray:
                 raise self._damaged("its index is damaged")
 
     def _encode(self, array: np.ndarray) -> Iterator[np.ndarray]:
+        """The chunks, as the rows of one or two arrays of bytes."""
         if self.layout.is_text:
             from numcodecs import VLenUTF8
 
-            yield np.frombuffer(VLenUTF8().encode(array.astype(object).ravel()), np.uint8)
+            yield np.frombuffer(VLenUTF8().encode(array.astype(object).ravel()), np.uint8)[None]
             return
         data = np.ascontiguousarray(array, self.layout.dtype).reshape(-1).view(np.uint8)
         size = self.layout.chunk_bytes
-        for offset in range(0, len(data), size):
-            chunk = data[offset : offset + size]
-            yield chunk if len(chunk) == size else np.pad(chunk, (0, size - len(chunk)))
+        whole, rest = divmod(len(data), size)
+        yield data[: whole * size].reshape(whole, size)
+        if rest:
+            yield np.concatenate([data[-rest:], np.zeros(size - rest, np.uint8)])[None]
 
     def _read_text(self) -> np.ndarray:
         from numcodecs import VLenUTF8
 
-        text = np.empty(0, object)
-        for chunk, _ in self._chunks(0, self.layout.chunks):
-            text = VLenUTF8().decode(chunk)
-        return text.reshape(self.layout.shape).astype(self.layout.dtype)
-
-    def _chunks(self, first: int, last: int) -> Iterator[tuple[np.ndarray, bytes]]:
-        """The checked bytes of each chunk in a range, with its checksum."""
         layout = self.layout
-        if first == last:
-            return
+        text = VLenUTF8().decode(self._chunks(0, 1)[0][0]) if layout.chunks else np.empty(0, object)
+        return text.reshape(layout.shape).astype(layout.dtype)
+
+    def _batches(self, first: int, last: int) -> list[tuple[int, int]]:
+        step = max(READ_BYTES // self.layout.chunk_bytes, 1) if last - first > 1 else 1
+        return [(start, min(start + step, last)) for start in range(first, last, step)]
+
+    def _chunks(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """A range of chunks, as checked rows of bytes, and their checksums."""
+        layout = self.layout
         if layout.chunks == 1:
-            yield self._checked(np.frombuffer(self._fetch(layout.file), np.uint8))
-            return
-        size = layout.chunk_bytes + CRC_BYTES
-        batch = max(READ_BYTES // size, 1)
-        for start in range(first, last, batch):
-            count = min(batch, last - start)
-            data = self._fetch(layout.file, start * size, (start + count) * size)
-            if len(data) != count * size:
+            stored = np.frombuffer(self._fetch(layout.file), np.uint8)[None]
+            if stored.size < CRC_BYTES + (0 if layout.is_text else layout.chunk_bytes):
                 raise self._damaged("its data is cut short")
-            yield from map(self._checked, np.frombuffer(data, np.uint8).reshape(count, size))
-
-    def _checked(self, stored: np.ndarray) -> tuple[np.ndarray, bytes]:
-        chunk, checksum = stored[:-CRC_BYTES], stored[-CRC_BYTES:].tobytes()
-        if not self.layout.is_text and len(chunk) < self.layout.chunk_bytes:
-            raise self._damaged("its data is cut short")
-        if _checksum(chunk) != checksum:
+            chunks, checksums = stored[:, :-CRC_BYTES].copy(), stored[:, -CRC_BYTES:]
+        else:
+            chunks = np.empty((last - first, layout.chunk_bytes), np.uint8)
+            checksums = np.empty((last - first, CRC_BYTES), np.uint8)
+            for start, stop in self._batches(first, last):
+                own = slice(start - first, stop - first)
+                offset = start * (layout.chunk_bytes + CRC_BYTES)
+                self._fill(offset, _in_file_order(chunks[own], checksums[own]))
+        if _checksums(chunks).tobytes() != checksums.tobytes():
             raise self._damaged("its data fails the checksum")
-        return chunk, checksum
+        return chunks, checksums
 
-    def _fetch(self, file: str, start: int = 0, stop: int | None = None) -> bytes:
+    def _fill(self, offset: int, buffers: list[memoryview]) -> None:
+        file = self.layout.file
         try:
-            return self.storage.read(f"{self.path}/{file}", start, stop)
+            is_whole = self.storage.read_into(f"{self.path}/{file}", offset, buffers)
+        except FileNotFoundError:
+            raise self._damaged(f"its file {file} is missing") from None
+        if not is_whole:
+            raise self._damaged("its data is cut short")
+
+    def _fetch(self, file: str, start: int = 0) -> bytes:
+        try:
+            return self.storage.read(f"{self.path}/{file}", start)
         except FileNotFoundError:
             raise self._damaged(f"its file {file} is missing") from None
 
@@ -212,3 +215,24 @@ class StoredArray:
 
 def _checksum(data: Any) -> bytes:
     return google_crc32c.value(data).to_bytes(CRC_BYTES, "little")
+
+
+def _checksums(chunks: np.ndarray) -> np.ndarray:
+    """Of each row of bytes, as a row of `CRC_BYTES`."""
+    checksums = np.empty(len(chunks), "<u4")
+    if len(chunks) > 1 and (kernel := _crc32c_kernel()):
+        kernel(chunks, checksums)
+    else:
+        checksums[:] = [google_crc32c.value(chunk) for chunk in chunks]
+    return checksums.view(np.uint8).reshape(-1, CRC_BYTES)
+
+
+@cache
+def _crc32c_kernel() -> Callable[..., None] | None:
+    from cellsne.kernels import crc32c
+
+    return crc32c.of_chunks if crc32c.is_supported() else None
+
+
+def _in_file_order(chunks: np.ndarray, checksums: np.ndarray) -> list[memoryview]:
+    return [row.data for pair in zip(chunks, checksums, strict=True) for row in pair]

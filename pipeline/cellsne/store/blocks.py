@@ -73,10 +73,16 @@ class StoredBlock:
         except FileNotFoundError:
             raise Damaged(f"{self.storage}/{self.path}", "the block is missing") from None
 
+    @cached_property
+    def _arrays(self) -> dict[str, StoredArray]:
+        return {}
+
     def _array(self, name: str) -> StoredArray:
-        entry = self._entries[name]
-        layout = Layout(entry["dtype"], tuple(entry["shape"]), entry["chunk_rows"])
-        return StoredArray(self.storage, self._path_of(name), layout)
+        if name not in self._arrays:
+            entry = self._entries[name]
+            layout = Layout(entry["dtype"], tuple(entry["shape"]), entry["chunk_rows"])
+            self._arrays[name] = StoredArray(self.storage, self._path_of(name), layout)
+        return self._arrays[name]
 
     def _path_of(self, name: str) -> str:
         return f"{self.path}/{checked_name(name.replace('/', '.'))}"

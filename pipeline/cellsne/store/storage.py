@@ -10,7 +10,7 @@ import re
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +22,8 @@ from cellsne.locations import Url, is_url, is_web, parse, redact
 
 Buffer = bytes | memoryview
 T = TypeVar("T")
+# IOV_MAX, on Linux and macOS.
+_BUFFERS_A_CALL = 1024
 
 
 class StorageError(Exception):
@@ -86,10 +88,29 @@ class Storage:
             file.seek(start)
             return file.read(-1 if stop is None else stop - start)
 
+    def read_into(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool:
+        """Fill the buffers in turn. False if the file ends first."""
+        size = sum(map(len, buffers))
+        if not is_url(self.root) and hasattr(os, "preadv") and len(buffers) <= _BUFFERS_A_CALL:
+            # This copies nothing while it holds the GIL. Any trouble is left to `read`.
+            with suppress(OSError):
+                file = os.open(f"{self.root}/{name}", os.O_RDONLY)
+                try:
+                    if os.preadv(file, buffers, start) == size:
+                        return True
+                finally:
+                    os.close(file)
+        content = memoryview(self.read(name, start, start + size))
+        if len(content) < size:
+            return False
+        for buffer in buffers:
+            buffer[:], content = content[: len(buffer)], content[len(buffer) :]
+        return True
+
     def write(self, name: str, pieces: Iterable[Buffer]) -> None:
         with self._explained("write", name), self._replacing(name) as partial:  # noqa: SIM117
-            with partial.open("wb", buffering=1 << 20) as file:
-                file.writelines(pieces)
+            with partial.open("wb", buffering=0) as file:
+                _write_all(file, list(pieces))
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a file unless it exists. Of several callers, one alone gets True."""
@@ -213,6 +234,17 @@ class Storage:
 
 def _open(path: Path) -> IO[bytes]:
     return path.open("rb")
+
+
+def _write_all(file: IO[bytes], pieces: list[Buffer]) -> None:
+    """Many pieces in one call, where the system has one. Any call may write only some bytes."""
+    for first in range(0, len(pieces), _BUFFERS_A_CALL):
+        batch = pieces[first : first + _BUFFERS_A_CALL]
+        written = os.writev(file.fileno(), batch) if hasattr(os, "writev") else 0
+        for piece in batch:
+            while written < len(piece):
+                written += file.write(memoryview(piece)[written:])
+            written -= len(piece)
 
 
 def _replace(source: Path, target: Path) -> None:

@@ -13,11 +13,12 @@ import scipy.sparse
 
 from cellsne.blocks import Runner
 from cellsne.kernels import cost
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.memory import Column
 from cellsne.kernels.simd import LANES
 from cellsne.kernels.tail import Dof
 from cellsne.neighbors import Graph
-from cellsne.neighbors.exact import owned, sort_pairs
+from cellsne.neighbors.exact import sort_pairs
 from cellsne.neighbors.graph import Order, block_span, rows_per_block
 from cellsne.records import Record
 from cellsne.shuffle import Sent, ShuffleIndex, index_shuffle
@@ -50,7 +51,7 @@ class Affinities:
         """Its part of Σ p log(p / w)."""
         block, first_row = self.blocks[index], block_span(index, self.cells)[0]
         indices, p = np.pad(block.indices, (0, LANES)), np.pad(block.p, (0, LANES))
-        return cost.of_rows(first_row, owned(block.indptr, np.int64), indices, p, positions, dof)
+        return cost.of_rows(first_row, typed(block.indptr, np.int64), indices, p, positions, dof)
 
     def in_input_order(self) -> scipy.sparse.csr_array:
         pieces = [

@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from cellsne.kernels import cost, edges
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.edges import WINDOW, Edges
 from cellsne.kernels.memory import Column
 from cellsne.kernels.simd import LANES
 from cellsne.kernels.tail import Dof
 from cellsne.kernels.team import new_job
-from cellsne.neighbors.exact import owned
 from cellsne.neighbors.graph import block_span
 from cellsne.tsne.affinity import Affinities
 from cellsne.tsne.sampled import EdgeBlock, SampledAffinities
@@ -39,7 +39,7 @@ def lay_out(affinities: Affinities, floor: float, team: ThreadTeam) -> Edges:
     takes no memory.
     """
     cells, blocks = affinities.cells, affinities.blocks
-    indptrs = [owned(block.indptr, np.int64) for block in blocks]
+    indptrs = [typed(block.indptr, np.int64) for block in blocks]
     first_edge = np.cumsum([0, *map(_room_for, indptrs)])
     bundles = -(-cells // LANES)
     laid = Edges(
@@ -52,7 +52,7 @@ def lay_out(affinities: Affinities, floor: float, team: ThreadTeam) -> Edges:
 
     def place(index: int) -> None:
         start, stop = block_span(index, cells)
-        indices, p = owned(blocks[index].indices, np.int32), owned(blocks[index].p)
+        indices, p = typed(blocks[index].indices, np.int32), typed(blocks[index].p)
         weights, lengths = np.empty_like(p), np.empty(stop - start, np.int64)
         scales = np.float32(cells), np.float32(floor)
         edges.thin(start, indptrs[index], indices, p, *scales, weights, lengths)

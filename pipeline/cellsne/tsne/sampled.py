@@ -12,12 +12,12 @@ import numpy as np
 
 from cellsne.blocks import Runner
 from cellsne.kernels import cost, edges, sampling
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.edges import Edges
 from cellsne.kernels.memory import Column
 from cellsne.kernels.simd import LANES
 from cellsne.kernels.tail import Dof
 from cellsne.neighbors import Graph
-from cellsne.neighbors.exact import owned
 from cellsne.neighbors.graph import Order, block_span, rows_per_block
 from cellsne.records import Record, join
 from cellsne.shuffle import Sent, ShuffleIndex, index_shuffle
@@ -41,9 +41,9 @@ class EdgeBlock(Record):
     mutual_excess: np.ndarray
 
     def to_edges(self) -> Edges:
-        bounds = owned(self.bounds, np.int64)
-        row, neighbor = owned(self.row, np.int32), owned(self.neighbor, np.int32)
-        return Edges(row, bounds[:-1], bounds[1:], neighbor, owned(self.weight, np.uint16))
+        bounds = typed(self.bounds, np.int64)
+        row, neighbor = typed(self.row, np.int32), typed(self.neighbor, np.int32)
+        return Edges(row, bounds[:-1], bounds[1:], neighbor, typed(self.weight, np.uint16))
 
 
 class Shuffled(Sent):
@@ -87,7 +87,7 @@ def _halves(index: int, graph: Graph, widths: Bandwidths, total: int) -> tuple[n
     """A block's neighbours, and what each of its edges adds to a P that sums to `total`."""
     block, factor = graph.blocks[index], 0.5 * total / widths.with_neighbors
     shares = [factor * share for share in widths.weights]
-    return owned(block.index, np.int32), mixture(block.distance, widths.blocks[index].sigma, shares)
+    return typed(block.index, np.int32), mixture(block.distance, widths.blocks[index].sigma, shares)
 
 
 def _floor(widths: Bandwidths) -> np.float32:
@@ -137,7 +137,7 @@ def _assemble(
         if sender == index:
             received = np.compress(_stays(index, graph, backward), backward)
         elif first < last:
-            received = owned(shuffled[sender].rows(first, last).keys, np.uint64)
+            received = typed(shuffled[sender].rows(first, last).keys, np.uint64)
         else:
             continue
         parts.append(np.empty_like(received))

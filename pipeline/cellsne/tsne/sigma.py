@@ -8,9 +8,9 @@ import numpy as np
 from cellsne.blocks import Runner
 from cellsne.errors import warn
 from cellsne.kernels import bandwidth
+from cellsne.kernels.arguments import typed
 from cellsne.kernels.simd import LANES
 from cellsne.neighbors import Graph
-from cellsne.neighbors.exact import owned
 from cellsne.neighbors.graph import Neighbors
 from cellsne.records import Record, join
 from cellsne.stored_names import stored_as
@@ -48,7 +48,7 @@ def find_sigma(distances: np.ndarray, perplexity: float) -> tuple[np.ndarray, np
     """Each row's σ and the perplexity that it gives. Rows are sorted, nearest first."""
     sigma, reached = np.empty(len(distances)), np.empty(len(distances))
     scratch = np.zeros(distances.shape[1] + LANES, np.float32)
-    bandwidth.find_sigma(owned(distances), float(perplexity), scratch, sigma, reached)
+    bandwidth.find_sigma(typed(distances), float(perplexity), scratch, sigma, reached)
     return sigma, reached
 
 
@@ -57,7 +57,7 @@ def mixture(distances: np.ndarray, sigma: np.ndarray, weights: Sequence[float]) 
     p = np.zeros(distances.shape, np.float32)
     scratch = np.zeros(distances.shape[1] + LANES, np.float32)
     for widths, weight in zip(sigma.T, weights, strict=True):
-        bandwidth.add_conditional(owned(distances), owned(widths, np.float64), weight, scratch, p)
+        bandwidth.add_conditional(typed(distances), typed(widths, np.float64), weight, scratch, p)
     return p
 
 

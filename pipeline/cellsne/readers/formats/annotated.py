@@ -167,7 +167,7 @@ def _open_matrix(
             indices, data = (vector(file, root[key][part]) for part in ("indices", "data"))
             return spill_columns(name, Spill(context.new_file()), indptr, indices, data, cells)
 
-    return Deferred((cells, features), spill)
+    return Deferred((cells, features), int(indptr[-1]), spill)
 
 
 def is_zarr(files: list[File]) -> bool:

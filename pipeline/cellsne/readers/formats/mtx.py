@@ -55,7 +55,7 @@ def _read(found: Found, context: Context) -> Dataset:
                 entries.add(*((rows, columns) if by_cell else (columns, rows)), values)
         return entries.finish(len(obs), len(var))
 
-    matrix = Deferred((len(obs), len(var)), spill)
+    matrix = Deferred((len(obs), len(var)), header.entries, spill)
     return add_up_states(Dataset(file.name, "Matrix Market", matrix, obs, var), context)
 
 

@@ -1,0 +1,57 @@
+"""CRC32C of many chunks in one call that releases the GIL, which the library's calls do not."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from cellsne.kernels._jit import intrinsic, lean_kernel
+from cellsne.kernels._numba_internals import get_or_insert_function, has_feature
+from cellsne.kernels.memory import access
+
+_WORD, _SUM, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
+
+
+def is_supported() -> bool:
+    return has_feature("sse4.2")
+
+
+def _call(builder: ir.IRBuilder, name: str, crc: ir.Value, value: ir.Value) -> ir.Value:
+    kind = ir.FunctionType(crc.type, [crc.type, value.type])
+    return builder.call(get_or_insert_function(builder.module, kind, name), [crc, value])
+
+
+@intrinsic
+def _add_word(_: Any, data: Any, start: Any, crc: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, c: ir.Value) -> ir.Value:
+        return _call(builder, "llvm.x86.sse42.crc32.64.64", c, builder.load(at(i, _WORD), align=1))
+
+    return access(types.int64, data, (types.intp, types.int64), emit)
+
+
+@intrinsic
+def _add_byte(_: Any, data: Any, start: Any, crc: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, c: ir.Value) -> ir.Value:
+        given = builder.trunc(c, _SUM), builder.load(at(i, _BYTE))
+        return builder.zext(_call(builder, "llvm.x86.sse42.crc32.32.8", *given), _WORD)
+
+    return access(types.int64, data, (types.intp, types.int64), emit)
+
+
+@lean_kernel
+def of_chunks(chunks: np.ndarray, checksums: np.ndarray) -> None:
+    """Of each row of bytes. Three go together, since each step waits three cycles for the last."""
+    size, last = chunks.shape[1], len(chunks) - 1
+    for i in range(0, len(chunks), 3):
+        j, k = min(i + 1, last), min(i + 2, last)
+        a = b = c = 0xFFFFFFFF
+        for at in range(0, size - 7, 8):
+            a = _add_word(chunks, i * size + at, a)
+            b = _add_word(chunks, j * size + at, b)
+            c = _add_word(chunks, k * size + at, c)
+        for at in range(size - size % 8, size):
+            a = _add_byte(chunks, i * size + at, a)
+            b = _add_byte(chunks, j * size + at, b)
+            c = _add_byte(chunks, k * size + at, c)
+        checksums[i], checksums[j], checksums[k] = ~a, ~b, ~c

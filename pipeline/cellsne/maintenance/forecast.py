@@ -1,0 +1,107 @@
+"""What a run will take: time, memory and disk, stage by stage, before any of it is done.
+
+Memory is what --memory itself plans by. The other factors are fitted to the runs that
+`benchmarks/scale.py` and `benchmarks/serial.py` measure.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cellsne.cluster.budget import BASE, budget
+from cellsne.cluster.machine import usable_cores
+from cellsne.engine.sizing import OUTPUTS, least_memory, needs_of_run
+from cellsne.neighbors.choose import EXACT_UP_TO
+from cellsne.results.contents import holds_all
+from cellsne.settings import Settings
+from cellsne.stages import neighbors
+from cellsne.stages.contract import Size
+from cellsne.tsne.plan import is_rescaled
+
+START = "start"
+
+
+class _Cost(NamedTuple):
+    core_seconds: float
+    # Beside those, and never shared: loading kernels, and steps that do not grow with the cells.
+    fixed_seconds: float
+    # The share of the core seconds that more cores would not shorten.
+    serial: float
+    stored: float = 0
+    # Bytes on disk that go when the stage ends.
+    working: float = 0
+
+    def seconds(self, cores: int) -> float:
+        return self.fixed_seconds + self.core_seconds * (self.serial + (1 - self.serial) / cores)
+
+
+@dataclass(frozen=True)
+class StageForecast:
+    """Time and disk are None where the settings ask for work that was not measured."""
+
+    name: str
+    seconds: float | None
+    memory: int
+    disk: int | None
+
+
+@dataclass(frozen=True)
+class Forecast:
+    size: Size
+    cores: int
+    stages: list[StageForecast]
+    # The smallest --memory that the run accepts.
+    least_memory: int
+    peak_disk: int
+
+
+def forecast(size: Size, settings: Settings) -> Forecast:
+    workers = settings.workers or 0
+    cores = (workers or 1) * settings.threads if settings.threads else usable_cores()
+    room = budget(settings) - workers * BASE if settings.memory else None
+    costs = _costs(size, settings)
+    stages, stored, peak = [StageForecast(START, costs[START].seconds(cores), BASE, 0)], 0.0, 0.0
+    for name, need in needs_of_run(size, settings).items():
+        tasks = need.tasks_within(room, cores)
+        memory = workers * BASE + need.total(tasks)
+        if cost := costs.get(name):
+            stages.append(StageForecast(name, cost.seconds(tasks), memory, int(cost.stored)))
+            stored, peak = stored + cost.stored, max(peak, stored + cost.stored + cost.working)
+        else:
+            stages.append(StageForecast(name, None, memory, None))
+    return Forecast(size, cores, stages, least_memory(size, settings, workers), int(peak))
+
+
+def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
+    cells, entries = size.cells, size.input_cells * size.nonzeros
+    values, edges = cells * size.dims(settings), cells * neighbors.degree(size, settings)
+    # The share of the non-zeros that lie in the chosen genes.
+    chosen = 0 if settings.use_rep else entries * min(1.7 * settings.n_genes / size.genes, 1)
+    whole = (entries + 40 * cells) * holds_all(cells, entries)
+    copied = 0 if size.is_in_place else entries
+    costs = {
+        START: _Cost(3e-9 * entries, 2, 0.1),
+        "ingest": _Cost(
+            3.5e-6 * size.input_cells + 4e-8 * copied, 0.2, 0.5, 17 * size.input_cells + 4 * copied
+        ),
+        "metadata": _Cost(3e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
+        "filter": _Cost(1.5e-8 * entries, 0.2, 0.05, 85 * size.input_cells),
+        "normalize": _Cost(1.8e-8 * entries, 0.2, 0.05, 2 * chosen),
+        "pca": _Cost(1.6e-7 * chosen, 1, 0.03, 4 * values),
+        "sigma": _Cost(3e-8 * edges, 0.1, 0.1, 16 * cells),
+        "clusters": _Cost(1.6e-5 * cells, 0.1, 0.1, 4 * cells),
+        "quality": _Cost(3e-7 * values, 0.5, 0.1, 16 * cells),
+        "markers": _Cost(5e-8 * entries, 0.7, 0.05, min(4 * entries, 6e7), 2.3 * entries),
+        OUTPUTS: _Cost(3e-8 * whole + 1e-5 * cells, 3, 0.7, 8 * (whole + chosen) + 4 * values),
+    }
+    if settings.use_rep:
+        costs["filter"] = costs["normalize"] = _Cost(0, 0, 0)
+        costs["pca"] = _Cost(2e-8 * entries, 0.1, 0.05, 4 * values)
+    if cells <= EXACT_UP_TO or neighbors.is_out_of_core(settings, cells):
+        # Each cell scans a share of its class, and classes grow with the atlas.
+        search = 2e-6 * values * (cells / 1e6) ** 0.25
+        costs["neighbors"] = _Cost(search, 0.5, 0.03, 8 * edges, 10 * values)
+        costs["affinity"] = _Cost(1.4e-7 * edges, 0.2, 0.05, 4.7 * edges, 2 * edges)
+        if is_rescaled(settings) and settings.n_iter in (None, "auto"):
+            steps = 3.3e-5 * cells + 3.3e-7 * edges
+            costs["embed"] = _Cost(steps, 0.7, 0.02, 4 * settings.dims * cells)
+    return costs
