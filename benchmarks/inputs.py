@@ -7,6 +7,7 @@ from pathlib import Path
 import anndata
 import h5py
 import numpy as np
+import pandas as pd
 
 import cellsne
 from benchmarks.measure import SHARED_DATA, WORK, atlas
@@ -79,3 +80,31 @@ def labels(name: str) -> np.ndarray | None:
         with h5py.File(path) as counts:
             obs = obs[np.diff(counts["X/indptr"]) >= USUAL_MIN_GENES]
     return obs[column].astype("category").cat.codes.to_numpy()
+
+
+def drawn_components(cells: int) -> Path:
+    """An .h5ad with 50 PCs in X, for more cells than there is room to simulate counts for.
+
+    They are drawn from Gaussians fitted to a million simulated cells: one for each quarter of each
+    type, by distance from the type's mean.
+    """
+    path = WORK / f"components-{cells}.h5ad"
+    if path.exists():
+        return path
+    x, types = np.load(matrix("simulated-1000000")), labels("simulated-1000000")
+    rng, drawn = np.random.default_rng(0), np.empty((cells, x.shape[1]), np.float32)
+    parts = []
+    for own in (np.flatnonzero(types == each) for each in np.unique(types)):
+        distance = np.linalg.norm(x[own] - x[own].mean(axis=0), axis=1)
+        parts += np.array_split(own[np.argsort(distance)], 4 if len(own) > 1000 else 1)
+    part = rng.choice(len(parts), cells, p=[len(own) / len(x) for own in parts])
+    members = np.split(np.argsort(part), np.cumsum(np.bincount(part, minlength=len(parts))))
+    for own, rows in zip(parts, members, strict=False):
+        covariance = np.cov(x[own].T, bias=True) + 1e-3 * np.eye(x.shape[1])
+        noise = rng.standard_normal((len(rows), x.shape[1]), np.float32)
+        drawn[rows] = x[own].mean(axis=0) + noise @ np.linalg.cholesky(covariance).T.astype("f4")
+    kinds = np.array([types[own[0]] for own in parts])[part]
+    names = pd.Index([f"cell{cell}" for cell in range(cells)], dtype=object)
+    obs = pd.DataFrame({"cell_type": pd.Categorical(kinds)}, index=names)
+    anndata.AnnData(drawn, obs).write_h5ad(path)
+    return path

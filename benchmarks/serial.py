@@ -34,6 +34,12 @@ _ALONE = ("_without_index (", "_draw (")
 _IN_TEAM = ("ThreadTeam.run (", "Attraction.start.<locals>.finish (")
 
 
+def is_work(stack: str) -> bool:
+    """Not a stack that changed as it was read, nor a thread that has woken and awaits a core."""
+    is_whole = stack.startswith(("Thread._bootstrap (", "_run_module_as_main ("))
+    return is_whole and not stack.rpartition(";")[2].startswith("Condition.wait (")
+
+
 def is_shared(stack: str) -> bool:
     if ";_worker (concurrent" in stack:
         return not any(frame in stack for frame in _ALONE)
@@ -79,7 +85,7 @@ class Sampler(Observer):
         # A name that changed as it was read is noise, and may break its line.
         lines = re.findall(r"(?m)^(.*) (\d+)$", record.read_text(errors="replace"))
         record.unlink()
-        return Counter({stack: int(count) for stack, count in lines})
+        return Counter({stack: int(count) for stack, count in lines if is_work(stack)})
 
 
 def split(every: Counter[str], gil: Counter[str]) -> dict[str, Counter[str]]:
@@ -103,7 +109,7 @@ def rows(sampler: Sampler) -> Iterator[list[str]]:
     for name, (cpu, every, gil) in sampler.stages.items():
         fixed, held, alone = (part.total() for part in split(every, gil).values())
         # A thread that waits for a core is sampled too, so samples are scaled to the CPU time.
-        sample = cpu / every.total()
+        sample = cpu / max(every.total(), 1)
         seconds[name] = cpu, fixed * sample, held / RATE, alone * sample
     yield from (row(name, *values) for name, values in seconds.items())
     for title, left_out in (("all but the outputs", "outputs"), ("all", "")):

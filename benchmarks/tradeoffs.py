@@ -16,6 +16,7 @@ import cellsne
 from benchmarks.inputs import matrix
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, print_table
 from benchmarks.quality import COLUMNS, Judge
+from benchmarks.search import search
 from cellsne.blocks import InMemory
 from cellsne.records import join
 from cellsne.settings.mapping import MapSettings
@@ -46,17 +47,12 @@ def approximations(name: str) -> Iterator[tuple]:
 
 
 def growth(cells: int) -> Iterator[tuple]:
-    def search(x: np.ndarray) -> tuple[float, float | None]:
-        began = time.perf_counter()
-        graph = fit.find_neighbors(InMemory(THREADS), fit.as_rows(x), len(x), MapSettings())
-        return time.perf_counter() - began, graph.recall
-
     for name in (f"simulated-{cells}", "cytometry"):
         x = np.load(matrix(name))
         search(x[:20_000])
-        (tenth, tenth_recall), (whole, recall) = search(x[::10]), search(x)
+        (few, tenth), (graph, whole) = search(x[::10]), search(x)
         times = (f"{value:.1f}" for value in (tenth, whole, whole / tenth))
-        yield name, *times, tenth_recall, recall
+        yield name, *times, few.recall, graph.recall
 
 
 def class_neighbors_kept(x: np.ndarray, y: np.ndarray, labels: np.ndarray, k: int = 10) -> float:

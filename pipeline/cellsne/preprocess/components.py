@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellsne.blocks import Runner
+from cellsne.blocks import Runner, Workspace
 from cellsne.errors import InputError, warn
 from cellsne.kernels import products
 from cellsne.kernels.strips import STRIP
@@ -111,7 +112,7 @@ def fit_components(runner: Runner, expression: Expression, count: int) -> Model:
     shares = shares_of(len(expression.blocks), math.ceil(math.sqrt(expression.cells) / 40))
     task = _gram if expression.genes <= WIDEST_COVARIANCE else _moments
     parts = runner.map("covariance", task, len(shares), expression, shares)
-    model = runner.once("components", _components, parts, expression, count)
+    model = runner.run_exclusive("components", _components, parts, expression, count)
     with suppress(KeyError):
         warn(
             f"The PCA did not converge: its largest relative residual is {model.residual[0]:.1g}. "
@@ -169,18 +170,22 @@ def _gram(task: int, expression: Expression, shares: list[range]) -> Gram:
     return Gram(sums=sums.table[0], triangle=gram.triangle())
 
 
-def _components(parts: Sequence[Gram], expression: Expression, count: int) -> Model:
+def _components(
+    workspace: Workspace, parts: Sequence[Gram], expression: Expression, count: int
+) -> Model:
     mean, variances = GeneSums(add_up(part.sums for part in parts)).moments(expression.cells)
     variances = _unexplained(variances, expression)
     if not variances.any():
         raise identical_cells(expression.cells)
-    if expression.genes <= WIDEST_COVARIANCE:
-        times = _held_product(add_up(part.triangle for part in parts), mean, expression.cells)
-    else:
-        times = _streamed_product(expression, mean)
-    if expression.effects is not None:
-        times = _less_effects(times, expression.effects.slopes)
-    variance, vectors, residual = leading_eigenvectors(times, expression.genes, count)
+    with ThreadPoolExecutor(workspace.threads) as pool:
+        if expression.genes <= WIDEST_COVARIANCE:
+            covariance = _covariance(parts, mean, expression.cells)
+            times = _held_product(covariance, pool, workspace.threads)
+        else:
+            times = _streamed_product(expression, mean)
+        if expression.effects is not None:
+            times = _less_effects(times, expression.effects.slopes)
+        variance, vectors, residual = leading_eigenvectors(times, expression.genes, count)
     loadings = vectors.astype(np.float32)
     return Model(
         loadings=loadings,
@@ -195,15 +200,22 @@ def _less_effects(times: Product, slopes: np.ndarray) -> Product:
     return lambda rows: times(rows) - rows @ slopes.T @ slopes
 
 
-def _held_product(triangle: np.ndarray, mean: np.ndarray, cells: int) -> Product:
+def _covariance(parts: Sequence[Gram], mean: np.ndarray, cells: int) -> np.ndarray:
     covariance = np.empty((len(mean), len(mean)))
-    products.unpack_covariance(triangle, mean, cells, covariance)
+    products.unpack_covariance(add_up(part.triangle for part in parts), mean, cells, covariance)
+    return covariance
+
+
+def _held_product(covariance: np.ndarray, pool: ThreadPoolExecutor, threads: int) -> Product:
     # BLAS multiplies narrow bands in place, where it would first copy the whole matrix.
-    bands = np.array_split(covariance, -(-len(mean) // BAND))
+    bands = np.array_split(covariance, -(-len(covariance) // BAND))
 
     def times(rows: np.ndarray) -> np.ndarray:
         columns = np.ascontiguousarray(rows.T)
-        return np.concatenate([band @ columns for band in bands]).T
+        shares = pool.map(
+            lambda share: [bands[i] @ columns for i in share], shares_of(len(bands), threads)
+        )
+        return np.concatenate([product for share in shares for product in share]).T
 
     return times
 
