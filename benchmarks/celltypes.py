@@ -29,7 +29,8 @@ from cellsne.results.graph import connectivities
 from cellsne.tsne.thread_team import ThreadTeam
 
 LEIDEN_PEERS = ("igraph", "crest-sc", "graspologic-native", "networkit", "scikit-network")
-MARKER_PEERS = ("crest-sc", "illico")
+MARKER_PEERS = ("illico", "crest-sc")
+SEEDS = 10
 
 
 def labeled(file: str, column: str, cells: int | None = None) -> anndata.AnnData:
@@ -65,27 +66,49 @@ def modularity(graph: sparse.csr_matrix, labels: np.ndarray, resolution: float =
     return oracle.modularity(codes.tolist(), upper.data.tolist(), resolution)
 
 
+def graph_of(run: cellsne.Run) -> sparse.csr_matrix:
+    """In the order in which the run clusters it."""
+    order = run["neighbors"].order.cell
+    return connectivities(*run["neighbors"].nearest(14))[order][:, order]
+
+
+def our_leiden(run: cellsne.Run, resolution: float, seed: int) -> np.ndarray:
+    with ThreadTeam(THREADS) as team:
+        found = leiden(Csr.of(graph_of(run)), resolution, seed, team).of_nodes
+    return found[np.argsort(run["neighbors"].order.cell)]
+
+
+def scanpy_leiden(adata: anndata.AnnData, resolution: float, seed: int) -> np.ndarray:
+    random.seed(seed)
+    sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, random_state=seed)
+    return adata.obs["leiden"].to_numpy()
+
+
 def cluster_rows() -> Iterator[list]:
     corrected = "Kang, corrected", kang(SHARED_DATA), {"batch_key": "batch"}
     for name, adata, settings in [*all_sets(), corrected]:
         classic = {"cluster_method": "map", "schedule": "classic", "until": "quality"}
         of_map = result(adata, name, **settings, **classic)["quality"].cells.cluster
         run = result(adata, name, **settings, until="clusters")
-        ours, [resolution] = run["clusters"].partitions[0].cluster, run["clusters"].resolutions
-        x = np.concatenate([block.x for block in run.representation])
-        theirs = anndata.AnnData(x)
+        theirs = anndata.AnnData(np.concatenate([block.x for block in run.representation]))
         sc.pp.neighbors(theirs, use_rep="X", transformer="sklearn")
-        for key, value in (("same", resolution), ("usual", 1)):
-            random.seed(0)
-            sc.tl.leiden(theirs, value, flavor="igraph", n_iterations=2, key_added=key)
-        same, usual = (theirs.obs[key].to_numpy() for key in ("same", "usual"))
-        types = adata.obs["type"][run["filter"].cell_mask()]
-        yield [
-            name,
-            f"{resolution:g}",
-            *(modularity(theirs.obsp["connectivities"], each, resolution) for each in (ours, same)),
-            *(adjusted_mutual_info_score(types, each) for each in (ours, same, usual, of_map)),
-        ]
+        types, [resolution] = (
+            adata.obs["type"][run["filter"].cell_mask()],
+            run["clusters"].resolutions,
+        )
+        graph, scores = theirs.obsp["connectivities"], []
+        for seed in range(SEEDS):
+            ours = our_leiden(run, resolution, seed)
+            same, usual = (scanpy_leiden(theirs, value, seed) for value in (resolution, 1))
+            scores.append(
+                [
+                    *(modularity(graph, each, resolution) for each in (ours, same)),
+                    *(adjusted_mutual_info_score(types, each) for each in (ours, same, usual)),
+                ]
+            )
+        spread = np.std(scores, axis=0, ddof=1)[3]
+        means = np.mean(scores, axis=0)
+        yield [name, f"{resolution:g}", *means, adjusted_mutual_info_score(types, of_map), spread]
 
 
 def marker_rows() -> Iterator[list]:
@@ -136,8 +159,7 @@ def race(peers: Path, cells: int) -> None:
         options = {"threads": THREADS, "until": "markers"}
         cellsne.run(atlas(cells), f"{folder}/run", **options, resolution=2)
         run = cellsne.run(atlas(cells), f"{folder}/run", **options, resolution=1)
-        order, labels = run["neighbors"].order.cell, f"{folder}/labels.npy"
-        graph = connectivities(*run["neighbors"].nearest(14))[order][:, order]
+        graph, labels = graph_of(run), f"{folder}/labels.npy"
         sparse.save_npz(f"{folder}/graph.npz", graph, compressed=False)
         with ThreadTeam(THREADS) as team:
             began = time.perf_counter()
@@ -167,7 +189,16 @@ def race(peers: Path, cells: int) -> None:
 
 TABLES = {
     "clusters": (
-        ["Resolution", "Modularity", "Scanpy's", "AMI", "Scanpy's", "Scanpy's at 1", "The map's"],
+        [
+            "Resolution",
+            "Modularity",
+            "Scanpy's",
+            "AMI",
+            "Scanpy's",
+            "Scanpy's at 1",
+            "The map's",
+            "Deviation of Scanpy's",
+        ],
         cluster_rows,
     ),
     "markers": (["Largest gap in a score", "in an adjusted p", "Same rank, of 100"], marker_rows),

@@ -3,7 +3,7 @@
     python -m benchmarks.scale counts --cells 1000000 --memory 1GiB
     python -m benchmarks.scale components --cells 1000000 10000000 --memory 6GiB
 
-Other flags go to `cellsne run`. Counts take 12.5 GB for each million cells. `components` maps 50 PCs, which take 0.2 GB.
+Other flags go to `cellsne run`. For each million cells, counts take 12.5 GB and components 0.2 GB.
 """
 
 import argparse

@@ -45,9 +45,9 @@ def figures(result: Measured, ours: Measured) -> tuple[str, str, str]:
     return f"{result.seconds:.1f}", f"{result.peak_bytes / GIB:.2f}", f"{ratio:.1f}"
 
 
-def whole_command(counts: Path) -> Measured:
+def whole_command(counts: Path, *flags: object) -> Measured:
     shutil.rmtree(out := WORK / "run", ignore_errors=True)
-    return measure([CELLSNE, "run", counts, "--out", out, "--threads", THREADS])
+    return measure([CELLSNE, "run", counts, "--out", out, *(flags or ("--threads", THREADS))])
 
 
 class Contest:
@@ -115,6 +115,18 @@ class Contest:
         }
         self.counts("100,000 cells from counts", rows)
 
+    def workers(self) -> None:
+        counts = atlas(HUNDRED_THOUSAND)
+        rounds = [
+            (whole_command(counts), whole_command(counts, "--workers", THREADS)) for _ in range(3)
+        ]
+        threads, workers = (statistics.median_low(side) for side in zip(*rounds, strict=True))
+        rows = {
+            "threads": (threads, threads),
+            "--workers (the peak is the driver's)": (workers, threads),
+        }
+        self.counts("100,000 cells from counts (median of 3, taken in turns)", rows)
+
     def curve(self) -> None:
         for cells in (10_000, 30_000):
             self.maps(f"simulated-{cells}", ["openTSNE"])
@@ -148,7 +160,7 @@ class Contest:
 
 def main() -> None:
     usual, large = (
-        ["fashion", "simulated", "whole", "curve", "real", "small", "octree"],
+        ["fashion", "simulated", "whole", "workers", "curve", "real", "small", "octree"],
         ["growth", "million", "cytometry"],
     )
     parser = argparse.ArgumentParser(description=__doc__)

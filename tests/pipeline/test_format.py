@@ -6,7 +6,10 @@ import pytest
 import zarr
 
 import cellsne
-from benchmarks.scale import plan
+from cellsne.neighbors.graph import block_count
+from cellsne.preprocess.sums import shares_of
+from cellsne.readers.source import cells_per_block
+from cellsne.store.completion import Completion
 from cellsne.store.manifest import FORMAT
 from tests.pipeline.helpers import PROJECT, STAGES
 from tests.pipeline.make_sample import SAMPLES
@@ -58,8 +61,29 @@ def test_the_steps_that_the_specification_names_exist(reference):
             assert any(reference.run.glob(f"stages/{stage}-*/{step}/0/zarr.json")), (stage, step)
 
 
-def test_the_plan_for_a_hundred_million_cells_stays_manageable(reference):
-    planned = plan(cellsne.open(reference.run), 100_000_000)
-    assert 10_000 < planned.largest_step < 20_000
-    assert planned.tasks < 100_000
-    assert planned.files < 1_000_000
+def block_counts(stage, step, input_cells, kept_cells):
+    """The numbers of blocks that a step can have, by the stages' own rules."""
+    blocks = -(-input_cells // cells_per_block(input_cells))
+    if (stage, step) in (("filter", "cells"), ("normalize", "moments")):
+        return [len(shares_of(blocks))]
+    if stage in ("neighbors", "sigma", "affinity"):
+        return [1, block_count(kept_cells)]
+    return [1, blocks, blocks + 1, len(shares_of(blocks))]
+
+
+def test_the_steps_of_a_hundred_million_cells_stay_manageable(reference):
+    """Where a step's count fits several rules, or none, the one that grows most is taken."""
+    run, tasks, files = cellsne.open(reference.run), [], 0
+    for stage, folder in run.manifest["stages"].items():
+        completion = Completion.find(run.storage, folder)
+        for step, blocks in zip(
+            completion.steps, completion.blocks(run.storage, folder), strict=True
+        ):
+            measured = block_counts(stage, step, run["ingest"].shape[0], run["filter"].cells)
+            planned = block_counts(stage, step, 100_000_000, 100_000_000)
+            fitting = [p for m, p in zip(measured, planned, strict=True) if m == len(blocks)]
+            tasks.append(max(fitting or planned))
+            files += tasks[-1] * len(run.storage.sizes(blocks[0].path))
+    assert 10_000 < max(tasks) < 20_000
+    assert sum(tasks) < 100_000
+    assert files < 1_000_000

@@ -47,7 +47,7 @@ def write_folders():
     for name, words in commands.items():
         assert main(["run", *words, "--out", name]) == 0
         for output in (*OUTPUTS, OUTPUT_RECORD):
-            Path(name, output).unlink()
+            Path(name, output).unlink(missing_ok=True)
     return commands
 
 

@@ -1,4 +1,4 @@
-"""What release 0.2 wrote, in the hands of this one."""
+"""What each release wrote, in the hands of this one."""
 
 import json
 import os
@@ -16,14 +16,16 @@ from cellsne.cli.main import main
 from tests.pipeline.helpers import finished_blocks
 from tests.releases.cases import MAPS, cells, digest, series
 
-SAMPLE = Path(__file__).with_name("samples") / "0.2.0.tar.xz"
+SAMPLES = Path(__file__).with_name("samples")
 UP_TO_P = {"filter", "normalize", "pca", "harmony", "neighbors", "sigma", "affinity"}
 CLASSIC = {"schedule": "classic"}
+EVERY_RELEASE = pytest.mark.parametrize("expected", ["0.2.0", "0.3.0"], indirect=True)
 
 
 @pytest.fixture
-def expected(tmp_path, monkeypatch):
-    with tarfile.open(SAMPLE) as archive:
+def expected(request, tmp_path, monkeypatch):
+    """Of release 0.2, unless the test names another."""
+    with tarfile.open(SAMPLES / f"{getattr(request, 'param', '0.2.0')}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path / "sample")
     return json.loads(Path("expected.json").read_text())
@@ -34,6 +36,13 @@ def test_the_classic_schedule_gives_the_released_bits(expected, name):
     count, settings = MAPS[name]
     positions = cellsne.TSNE(**settings, **CLASSIC).fit_transform(cells(count))
     assert digest(positions) == expected["maps"][name]
+
+
+@pytest.mark.parametrize("expected", ["0.3.0"], indirect=True)
+@pytest.mark.parametrize("name", MAPS)
+def test_the_default_schedule_gives_the_released_bits(expected, name):
+    count, settings = MAPS[name]
+    assert digest(cellsne.TSNE(**settings).fit_transform(cells(count))) == expected["maps"][name]
 
 
 def test_the_classic_schedule_gives_the_released_series(expected):
@@ -81,6 +90,7 @@ def test_a_changed_table_is_not_taken_for_the_released_one(expected):
     assert cellsne.open("table").manifest["stages"]["pca"] != pca
 
 
+@EVERY_RELEASE
 def test_reproduce_gives_the_released_bits(expected, capsys):
     words = ["latent", "--input", "counts.h5ad", "--obs", "cells.csv", "--out", "again"]
     assert main(["reproduce", *words]) == 0
@@ -97,6 +107,7 @@ def test_a_released_job_script_still_starts(expected):
     assert cellsne.open("queued")["embed"].steps == cellsne.open("plain")["embed"].steps
 
 
+@EVERY_RELEASE
 def test_released_estimators_unpickle_and_work(expected):
     fitted = pickle.loads(Path("estimators.pickle").read_bytes())
     for name, placed in np.load("placed.npz").items():

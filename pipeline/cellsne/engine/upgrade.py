@@ -54,7 +54,7 @@ def adopt_folders(request: Request, digest: str) -> dict[str, str]:
     today: dict[str, Source] = {}
     for manifest in manifests:
         if manifest.get("cellsne_format") == 1:
-            settings = Settings.stored(manifest["settings"])
+            settings = _settings_then(request, manifest)
             # A file that it was made from may be gone; the stages before that still count.
             with suppress(InputError):
                 if request.settings.reading == "auto":
@@ -63,6 +63,14 @@ def adopt_folders(request: Request, digest: str) -> dict[str, str]:
                         continue
                 _adopt(request, digest, manifest["stages"], settings, adopted)
     return adopted
+
+
+def _settings_then(request: Request, manifest: Mapping[str, Any]) -> Settings:
+    """With the tables of --obs where they are now, since they may have moved with the counts."""
+    settings = Settings.stored(manifest["settings"])
+    if settings.obs and request.settings.obs:
+        return Settings.stored(vars(settings) | {"obs": request.settings.obs})
+    return settings
 
 
 def with_search_version(settings: Settings, adopted: Mapping[str, str]) -> Settings:
@@ -103,10 +111,7 @@ def _reads_alike(
 
 
 def _was_of_these_files(request: Request, manifest: Mapping[str, Any]) -> bool:
-    settings = Settings.stored(manifest["settings"])
-    if settings.obs and request.settings.obs:
-        settings = Settings.stored(vars(settings) | {"obs": request.settings.obs})
-    inputs = for_readers(request.inputs)
+    inputs, settings = for_readers(request.inputs), _settings_then(request, manifest)
     return fingerprint(inputs, settings, with_tables=True) == manifest["fingerprint"]
 
 
@@ -119,9 +124,7 @@ def _adopt(
 ) -> None:
     root = digest
     if settings.obs:
-        # The tables may have moved along with the counts.
-        named = request.settings if request.settings.obs else settings
-        root = fingerprint(for_readers(request.inputs), named, with_tables=True)
+        root = fingerprint(for_readers(request.inputs), settings, with_tables=True)
     planner = _EarlierPlanner(request.storage, digest, settings, adopted, theirs=theirs)
     chained, folders = _chained_keys(root, settings), dict[str, str]()
     for stage in graph.upstream(graph.STAGES.values(), settings):

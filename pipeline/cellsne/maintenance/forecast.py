@@ -4,6 +4,7 @@ Memory is what --memory itself plans by. The other factors are fitted to the run
 `benchmarks/scale.py` and `benchmarks/serial.py` measure.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from cellsne.results.contents import holds_all
 from cellsne.settings import Settings
 from cellsne.stages import neighbors
 from cellsne.stages.contract import Size
-from cellsne.tsne.plan import is_rescaled
+from cellsne.tsne.plan import is_rescaled, samples_edges
 
 START = "start"
+# For each edge of the neighbour graph.
+_BYTES_OF_P = 4.7
 
 
 class _Cost(NamedTuple):
@@ -63,6 +66,15 @@ def forecast(size: Size, settings: Settings) -> Forecast:
     for name, need in needs_of_run(size, settings).items():
         tasks = need.tasks_within(room, cores)
         memory = workers * BASE + need.total(tasks)
+        if name == "embed" and samples_edges(settings, size.cells):
+            # The optimiser holds as much of P as there is room for.
+            most = budget(settings) if settings.memory else math.inf
+            memory = int(
+                max(
+                    memory,
+                    min(memory + _BYTES_OF_P * size.cells * neighbors.degree(size, settings), most),
+                )
+            )
         if cost := costs.get(name):
             stages.append(StageForecast(name, cost.seconds(tasks), memory, int(cost.stored)))
             stored, peak = stored + cost.stored, max(peak, stored + cost.stored + cost.working)
@@ -100,7 +112,7 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         # Each cell scans a share of its class, and classes grow with the atlas.
         search = 2e-6 * values * (cells / 1e6) ** 0.25
         costs["neighbors"] = _Cost(search, 0.5, 0.03, 8 * edges, 10 * values)
-        costs["affinity"] = _Cost(1.4e-7 * edges, 0.2, 0.05, 4.7 * edges, 2 * edges)
+        costs["affinity"] = _Cost(1.4e-7 * edges, 0.2, 0.05, _BYTES_OF_P * edges, 2 * edges)
         if is_rescaled(settings) and settings.n_iter in (None, "auto"):
             steps = 3.3e-5 * cells + 3.3e-7 * edges
             costs["embed"] = _Cost(steps, 0.7, 0.02, 4 * settings.dims * cells)
