@@ -211,9 +211,10 @@ def _held_product(covariance: np.ndarray, pool: ThreadPoolExecutor, threads: int
     bands = np.array_split(covariance, -(-len(covariance) // BAND))
 
     def times(rows: np.ndarray) -> np.ndarray:
+        # Unlike `@`, `dot` releases the GIL for a small product.
         columns = np.ascontiguousarray(rows.T)
         shares = pool.map(
-            lambda share: [bands[i] @ columns for i in share], shares_of(len(bands), threads)
+            lambda share: [np.dot(bands[i], columns) for i in share], shares_of(len(bands), threads)
         )
         return np.concatenate([product for share in shares for product in share]).T
 

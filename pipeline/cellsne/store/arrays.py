@@ -220,7 +220,7 @@ def _checksum(data: Any) -> bytes:
 def _checksums(chunks: np.ndarray) -> np.ndarray:
     """Of each row of bytes, as a row of `CRC_BYTES`."""
     checksums = np.empty(len(chunks), "<u4")
-    if len(chunks) > 1 and (kernel := _crc32c_kernel()):
+    if chunks.size > CHUNK_BYTES // 2 and (kernel := _crc32c_kernel()):
         kernel(chunks, checksums)
     else:
         checksums[:] = [google_crc32c.value(chunk) for chunk in chunks]
@@ -235,4 +235,9 @@ def _crc32c_kernel() -> Callable[..., None] | None:
 
 
 def _in_file_order(chunks: np.ndarray, checksums: np.ndarray) -> list[memoryview]:
-    return [row.data for pair in zip(chunks, checksums, strict=True) for row in pair]
+    data, sums, size = chunks.data.cast("B"), checksums.data.cast("B"), chunks.shape[1]
+    return [
+        piece
+        for n in range(len(chunks))
+        for piece in (data[n * size : (n + 1) * size], sums[n * CRC_BYTES : (n + 1) * CRC_BYTES])
+    ]

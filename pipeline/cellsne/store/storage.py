@@ -90,16 +90,19 @@ class Storage:
 
     def read_into(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool:
         """Fill the buffers in turn. False if the file ends first."""
-        size = sum(map(len, buffers))
-        if not is_url(self.root) and hasattr(os, "preadv") and len(buffers) <= _BUFFERS_A_CALL:
+        if hasattr(os, "preadv") and len(buffers) <= _BUFFERS_A_CALL:
             # This copies nothing while it holds the GIL. Any trouble is left to `read`.
             with suppress(OSError):
                 file = os.open(f"{self.root}/{name}", os.O_RDONLY)
                 try:
-                    if os.preadv(file, buffers, start) == size:
+                    if os.preadv(file, buffers, start) == sum(map(len, buffers)):
                         return True
                 finally:
                     os.close(file)
+        return self._read_and_copy(name, start, buffers)
+
+    def _read_and_copy(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool:
+        size = sum(map(len, buffers))
         content = memoryview(self.read(name, start, start + size))
         if len(content) < size:
             return False
@@ -273,6 +276,9 @@ class RemoteStorage(Storage):
     def read(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
         with self._request("read", name) as (fs, path):
             return fs.cat_file(path, start=start or None, end=stop)
+
+    def read_into(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool:
+        return self._read_and_copy(name, start, buffers)
 
     def write(self, name: str, pieces: Iterable[Buffer]) -> None:
         with self._request("write", name) as (fs, path):
