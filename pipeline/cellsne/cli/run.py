@@ -3,10 +3,11 @@
 import argparse
 import shlex
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cellsne.cli.options import RUN_GROUPS, add_run_arguments, requested_run
+from cellsne.cli.options import RUN_GROUPS, add_run_arguments, given_settings, requested_run
 from cellsne.cli.progress import NAME_WIDTH, format_seconds, show_progress
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    run_aloud(requested_run(args))
+    from cellsne.cluster.launcher import launcher
+
+    # The workers' imports then go on beside the driver's.
+    with launcher() if given_settings(args).get("workers") else nullcontext():
+        run_aloud(requested_run(args))
     return 0
 
 

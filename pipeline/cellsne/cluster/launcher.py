@@ -13,6 +13,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -64,14 +65,32 @@ class Launcher:
             )
 
 
+_current: ContextVar[Launcher | None] = ContextVar("launcher", default=None)
+
+
 @contextmanager
 def launcher() -> Iterator[Launcher]:
+    """Inside another such block it gives the same one, so that a command can start it early."""
+    if outer := _current.get():
+        yield outer
+        return
     with tempfile.TemporaryDirectory(prefix="cellsne-") as folder:
         started = Launcher(Path(folder))
+        token = _current.set(started)
         try:
             yield started
         finally:
+            _current.reset(token)
             started.close()
+
+
+def _load_a_kernel() -> None:
+    """The first one in a process also sets up Numba."""
+    import numpy as np
+
+    from cellsne.kernels.entries import is_clean
+
+    is_clean(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 1)
 
 
 def _serve() -> None:
@@ -83,6 +102,7 @@ def _serve() -> None:
     run_worker = import_module(_WORKER).main
     for module in _TASKS:
         import_module(module)
+    _load_a_kernel()
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
