@@ -90,30 +90,30 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
     chosen = 0 if settings.use_rep else entries * min(1.7 * settings.n_genes / size.genes, 1)
     whole = (entries + 40 * cells) * holds_all(cells, entries)
     copied = 0 if size.is_in_place else entries
+    read = size.input_cells
     costs = {
-        START: _Cost(3e-9 * entries, 2, 0.1),
-        "ingest": _Cost(
-            3.5e-6 * size.input_cells + 4e-8 * copied, 0.2, 0.5, 17 * size.input_cells + 4 * copied
-        ),
-        "metadata": _Cost(3e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
-        "filter": _Cost(1.5e-8 * entries, 0.2, 0.05, 85 * size.input_cells),
-        "normalize": _Cost(1.8e-8 * entries, 0.2, 0.05, 2 * chosen),
-        "pca": _Cost(1.6e-7 * chosen, 1, 0.03, 4 * values),
-        "sigma": _Cost(3e-8 * edges, 0.1, 0.1, 16 * cells),
-        "clusters": _Cost(1.6e-5 * cells, 0.1, 0.1, 4 * cells),
-        "quality": _Cost(3e-7 * values, 0.5, 0.1, 16 * cells),
-        "markers": _Cost(5e-8 * entries, 0.7, 0.05, min(4 * entries, 6e7), 2.3 * entries),
-        OUTPUTS: _Cost(3e-8 * whole + 1e-5 * cells, 3, 0.7, 8 * (whole + chosen) + 4 * values),
+        START: _Cost(3e-9 * entries, 2, 0.06),
+        "ingest": _Cost(3.5e-6 * read + 4e-8 * copied, 0.2, 1, 17 * read + 5 * copied),
+        "metadata": _Cost(3e-6 * read, 0.1, 1, 17 * read),
+        "filter": _Cost(1.5e-8 * entries, 0.2, 0.06, 85 * read),
+        "normalize": _Cost(1.8e-8 * entries, 0.2, 0.08, 2 * chosen),
+        "pca": _Cost(1.6e-7 * chosen, 0.7, 0.05, 4 * values),
+        "sigma": _Cost(3e-8 * edges, 0.1, 0.08, 16 * cells),
+        "clusters": _Cost(1.4e-5 * cells, 0.1, 0.09, 4 * cells),
+        "quality": _Cost(2.3e-7 * values, 0.3, 0.11, 16 * cells),
+        "markers": _Cost(4.8e-8 * entries, 0.5, 0.1, min(4 * entries, 6e7), 2.3 * entries),
+        OUTPUTS: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
     }
     if settings.use_rep:
         costs["filter"] = costs["normalize"] = _Cost(0, 0, 0)
         costs["pca"] = _Cost(2e-8 * entries, 0.1, 0.05, 4 * values)
     if cells <= EXACT_UP_TO or neighbors.is_out_of_core(settings, cells):
         # Each cell scans a share of its class, and classes grow with the atlas.
-        search = 2e-6 * values * (cells / 1e6) ** 0.25
-        costs["neighbors"] = _Cost(search, 0.5, 0.03, 8 * edges, 10 * values)
-        costs["affinity"] = _Cost(1.4e-7 * edges, 0.2, 0.05, _BYTES_OF_P * edges, 2 * edges)
+        search = 1.65e-6 * values * (cells / 1e6) ** (0.5 if cells > 1e6 else 0.15)
+        costs["neighbors"] = _Cost(search, 0.5, 0.065, 8 * edges, 10 * values)
+        costs["affinity"] = _Cost(1.2e-7 * edges, 0.2, 0.13, _BYTES_OF_P * edges, 2 * edges)
         if is_rescaled(settings) and settings.n_iter in (None, "auto"):
-            steps = 3.3e-5 * cells + 3.3e-7 * edges
-            costs["embed"] = _Cost(steps, 0.7, 0.02, 4 * settings.dims * cells)
+            # Beyond a million cells, the positions of a class no longer fit the cache.
+            steps = 3e-5 * cells + 3.3e-7 * edges * min(max(cells / 2e6, 1), 5)
+            costs["embed"] = _Cost(steps, 0.5, 0.026, 4 * settings.dims * cells)
     return costs
