@@ -1,14 +1,16 @@
 """What is known of a run before it starts: its size, its forecast, and whether it can fit."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
 import cellsne
 from cellsne import InputError
 from cellsne.engine.request import as_inputs
-from cellsne.engine.sizing import peek
+from cellsne.engine.sizing import check_fit, peek
 from cellsne.settings import Settings
+from cellsne.stages.contract import Size
 from tests.pipeline.helpers import FLAGS, STAGES
 from tests.readers.writers import WRITERS, counts
 
@@ -49,6 +51,18 @@ def test_only_a_table_is_read_before_a_plausible_budget_is_refused(kind, stages,
         cellsne.run(source, tmp_path / "run", memory="450MiB", n_genes=3000, **SMALL)
     made = [path.name.partition("-")[0] for path in tmp_path.glob("run/stages/*-*")]
     assert made == stages
+
+
+def test_a_subset_is_not_refused_for_the_cells_that_it_may_leave_out():
+    atlas = Size(10**7, 10**7, 20_000, 1500, is_filtered=False)
+    chosen = Settings(memory="4GiB", subset="type=B")
+    check_fit(atlas, chosen, 0)
+    for size, settings in (
+        (atlas, Settings(memory="4GiB")),
+        (replace(atlas, is_filtered=True), chosen),
+    ):
+        with pytest.raises(InputError, match="needs about"):
+            check_fit(size, settings, 0)
 
 
 def test_the_plan_is_that_of_the_run(reference, cli, tmp_path):

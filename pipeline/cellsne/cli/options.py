@@ -128,6 +128,10 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def is_given(args: argparse.Namespace, name: str) -> bool:
+    return _PREFIX + name in vars(args)
+
+
 def as_typed(value: Any) -> str:
     if isinstance(value, tuple | list):
         return ",".join(map(as_typed, value))

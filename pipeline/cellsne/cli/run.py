@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cellsne.cli.options import RUN_GROUPS, add_run_arguments, given_settings, requested_run
+from cellsne.cli.options import RUN_GROUPS, add_run_arguments, is_given, requested_run
 from cellsne.cli.progress import NAME_WIDTH, format_seconds, show_progress
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def execute(args: argparse.Namespace) -> int:
     from cellsne.cluster.launcher import launcher
 
     # The workers' imports then go on beside the driver's.
-    with launcher() if given_settings(args).get("workers") else nullcontext():
+    with launcher() if is_given(args, "workers") else nullcontext():
         run_aloud(requested_run(args))
     return 0
 

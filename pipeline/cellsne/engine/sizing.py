@@ -48,9 +48,8 @@ def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Si
             perplexities(settings, cells, quiet=True)
         if any(dataset.entries is not None for dataset in datasets):
             genes = max(Selection.of(dataset, context).width for dataset in datasets)
-            size = Size(
-                cells, cells, genes, sum(map(_entries, datasets)) / cells, is_in_place=False
-            )
+            mean = sum(map(_entries, datasets)) / cells
+            size = Size(cells, cells, genes, mean, is_filtered=False, is_in_place=False)
             return bounded(size, settings)
         combined = opening.assemble(samples, context)
         _require_columns(combined.obs, settings)
@@ -59,7 +58,14 @@ def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Si
         is_in_place = not others and isinstance(only, StoredMatrix) and only.is_quick()
     least = _least_genes(settings, combined.values in ("counts", "fractional"))
     kept = int(cells * np.mean(nonzeros >= least))
-    return Size(kept, cells, combined.shape[1], float(nonzeros.mean()), is_in_place=is_in_place)
+    return Size(
+        kept,
+        cells,
+        combined.shape[1],
+        float(nonzeros.mean()),
+        is_filtered=False,
+        is_in_place=is_in_place,
+    )
 
 
 def _sampled_nonzeros(rows: Callable[[int, int], Csr], cells: int) -> np.ndarray:
@@ -129,6 +135,9 @@ def could_fit_any(settings: Settings, workers: int) -> bool:
 
 
 def check_fit(size: Size, settings: Settings, workers: int, *, is_late: bool = False) -> None:
+    if settings.subset and not size.is_filtered:
+        # It may choose very few.
+        size = replace(size, cells=_SMALLEST.cells)
     least = least_memory(size, settings, workers)
     if settings.memory is not None and least > budget(settings) * _LATE_TOLERANCE**is_late:
         raise InputError(
