@@ -7,8 +7,9 @@ from llvmlite import ir
 from numba import types
 
 from cellsne.kernels._jit import intrinsic, lean_kernel
-from cellsne.kernels._numba_internals import get_or_insert_function, has_feature
+from cellsne.kernels._numba_internals import has_feature
 from cellsne.kernels.memory import access
+from cellsne.kernels.simd import call_named
 
 _WORD, _SUM, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 
@@ -17,15 +18,11 @@ def is_supported() -> bool:
     return has_feature("sse4.2")
 
 
-def _call(builder: ir.IRBuilder, name: str, crc: ir.Value, value: ir.Value) -> ir.Value:
-    kind = ir.FunctionType(crc.type, [crc.type, value.type])
-    return builder.call(get_or_insert_function(builder.module, kind, name), [crc, value])
-
-
 @intrinsic
 def _add_word(_: Any, data: Any, start: Any, crc: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, c: ir.Value) -> ir.Value:
-        return _call(builder, "llvm.x86.sse42.crc32.64.64", c, builder.load(at(i, _WORD), align=1))
+        word = builder.load(at(i, _WORD), align=1)
+        return call_named(builder, "llvm.x86.sse42.crc32.64.64", _WORD, c, word)
 
     return access(types.int64, data, (types.intp, types.int64), emit)
 
@@ -34,7 +31,7 @@ def _add_word(_: Any, data: Any, start: Any, crc: Any) -> Any:
 def _add_byte(_: Any, data: Any, start: Any, crc: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, c: ir.Value) -> ir.Value:
         given = builder.trunc(c, _SUM), builder.load(at(i, _BYTE))
-        return builder.zext(_call(builder, "llvm.x86.sse42.crc32.32.8", *given), _WORD)
+        return builder.zext(call_named(builder, "llvm.x86.sse42.crc32.32.8", _SUM, *given), _WORD)
 
     return access(types.int64, data, (types.intp, types.int64), emit)
 

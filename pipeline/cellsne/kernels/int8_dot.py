@@ -7,9 +7,19 @@ from llvmlite import ir
 from numba import types
 
 from cellsne.kernels._jit import intrinsic
-from cellsne.kernels._numba_internals import get_or_insert_function, has_feature
+from cellsne.kernels._numba_internals import has_feature
 from cellsne.kernels.memory import access
-from cellsne.kernels.simd import INT, LANES, Scalar, pack, pick, register, tensor, unpack
+from cellsne.kernels.simd import (
+    INT,
+    LANES,
+    Scalar,
+    call_named,
+    pack,
+    pick,
+    register,
+    tensor,
+    unpack,
+)
 from cellsne.kernels.simd_indices import INDICES, WORDS
 
 _HALVES, _PRODUCTS = register(2 * LANES, ir.IntType(16)), register(2 * LANES, INT)
@@ -64,24 +74,21 @@ def _portable(builder: ir.IRBuilder, sums: ir.Value, unsigned: Any, signed: Any)
     return sums
 
 
-def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(get_or_insert_function(builder.module, kind, name), values)
-
-
 def _paired_with_avx2(builder: ir.IRBuilder, *factors: ir.Value) -> list[ir.Value]:
     """For each half of the lanes, the 16-bit sums of adjacent products."""
     packed, pairs = register(2 * LANES, ir.IntType(8)), register(LANES, ir.IntType(16))
     halves = []
     for lanes in (range(LANES // 2), range(LANES // 2, LANES)):
         own = (builder.bitcast(pick(builder, factor, lanes), packed) for factor in factors)
-        halves.append(_call(builder, "llvm.x86.avx2.pmadd.ub.sw", pairs, *own))
+        halves.append(call_named(builder, "llvm.x86.avx2.pmadd.ub.sw", pairs, *own))
     return halves
 
 
 def _with_avx2(builder: ir.IRBuilder, sums: ir.Value, *factors: ir.Value) -> ir.Value:
     low, high = (
-        _call(builder, "llvm.x86.avx2.pmadd.wd", register(LANES // 2, INT), x, x.type([1] * LANES))
+        call_named(
+            builder, "llvm.x86.avx2.pmadd.wd", register(LANES // 2, INT), x, x.type([1] * LANES)
+        )
         for x in _paired_with_avx2(builder, *factors)
     )
     return builder.add(sums, pick(builder, low, range(LANES), high))
@@ -96,7 +103,7 @@ def add_products(_: Any, sums: Any, unsigned: Any, signed: Any) -> Any:
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
         if has_feature("avx512vnni"):
-            return _call(builder, "llvm.x86.avx512.vpdpbusd.512", WORDS, *values)
+            return call_named(builder, "llvm.x86.avx512.vpdpbusd.512", WORDS, *values)
         return (_with_avx2 if has_feature("avx2") else _portable)(builder, *values)
 
     return INDICES(sums, unsigned, signed), generate

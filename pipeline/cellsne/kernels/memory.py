@@ -13,8 +13,19 @@ from llvmlite import ir
 from numba import types
 
 from cellsne.kernels._jit import intrinsic
-from cellsne.kernels._numba_internals import array_struct, get_or_insert_function
-from cellsne.kernels.simd import FLOAT, INT, LANES, Value, pack, pick, register, tensor, unpack
+from cellsne.kernels._numba_internals import array_struct
+from cellsne.kernels.simd import (
+    FLOAT,
+    INT,
+    LANES,
+    Value,
+    call_named,
+    pack,
+    pick,
+    register,
+    tensor,
+    unpack,
+)
 
 Column = np.ndarray
 _OFFSET = ir.IntType(64)
@@ -126,11 +137,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """A hint that the item will soon be read. The index may lie past the end."""
 
     def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value) -> None:
-        address = at(i, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
-        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         # For reading, into every level of the data cache.
-        builder.call(function, [address, INT(0), INT(3), INT(1)])
+        hint = at(i, ir.IntType(8)), INT(0), INT(3), INT(1)
+        call_named(builder, "llvm.prefetch.p0", ir.VoidType(), *hint)
 
     return access(types.void, array, (types.intp,), emit)
 

@@ -62,12 +62,16 @@ def pick(builder: ir.IRBuilder, a: ir.Value, lanes: Sequence[int], b: ir.Value =
     return builder.shuffle_vector(a, a if b is None else b, chosen)
 
 
+def call_named(builder: ir.IRBuilder, name: str, result: ir.Type, *values: ir.Value) -> ir.Value:
+    """Calls one of LLVM's intrinsics, or a function of the system."""
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(get_or_insert_function(builder.module, kind, name), values)
+
+
 def call_llvm(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     kind = values[0].type
     suffix = f"v{kind.count}f32" if isinstance(kind, ir.VectorType) else "f32"
-    signature = ir.FunctionType(kind, [kind] * len(values))
-    function = get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
-    return builder.call(function, values)
+    return call_named(builder, f"llvm.{name}.{suffix}", kind, *values)
 
 
 def unpack(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value, width: int) -> list:

@@ -15,7 +15,8 @@ from llvmlite import ir
 from numba import types
 
 from cellsne.kernels._jit import inline_kernel, intrinsic
-from cellsne.kernels._numba_internals import array_struct, get_or_insert_function
+from cellsne.kernels._numba_internals import array_struct
+from cellsne.kernels.simd import INT, call_named
 
 DONE = -1
 # Counters, a cache line apart.
@@ -60,8 +61,7 @@ def _observe(_: Any, counters: Any, which: Any) -> Any:
 def _yield_core(_: Any) -> Any:
     def generate(context: Any, builder: ir.IRBuilder, *_: Any) -> ir.Value:
         name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
-        kind = ir.FunctionType(ir.IntType(32), [])
-        return builder.call(get_or_insert_function(builder.module, kind, name), [])
+        return call_named(builder, name, INT)
 
     return types.int32(), generate
 
