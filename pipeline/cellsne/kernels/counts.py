@@ -6,13 +6,26 @@ spares the test for a negative index at every access.
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel
-from cellsne.kernels.strips import add_four
+from cellsne.kernels._jit import inline_kernel, lean_kernel
+from cellsne.kernels.memory import prefetch, read_lanes
+from cellsne.kernels.simd import LANES
+from cellsne.kernels.simd_indices import append, look_up, nonzero_bits, read_indices
+from cellsne.kernels.strips import add_moments
 
 # What `add_gene_sums` keeps of a gene, side by side so that one cache line holds it.
 CELLS, TOTAL, WEIGHTED, SQUARES = range(4)
 # Counts under this are stored in the spare bits of their gene's index.
 CODES = 8
+# Entries fetched ahead of their use. The CPU's own prefetcher loses the stream among the gathers.
+_AHEAD = 256
+# Fewer counts than this, each under it, add up within 32 bits.
+_SMALL = 2**16
+
+
+@inline_kernel
+def _fetch_ahead(indices: np.ndarray, data: np.ndarray, k: int) -> None:
+    prefetch(indices, k + _AHEAD)
+    prefetch(data, k + _AHEAD)
 
 
 @lean_kernel
@@ -24,14 +37,26 @@ def sum_cells(
     totals: np.ndarray,
     marked_totals: np.ndarray,
 ) -> None:
-    """Each cell's sum over all genes, and over those where `marked` (genes,) is 1 and not 0."""
+    """Each cell's sum over all genes, and over those where `marked` (genes,) is 1 and not 0.
+
+    Whole numbers add up alike in any order, so they are first tried as vectors of integers.
+    """
     for cell in range(len(indptr) - 1):
-        total = marked_total = 0.0
-        for k in range(np.uint64(indptr[cell]), np.uint64(indptr[cell + 1])):
-            total += data[k]
-            marked_total += data[k] * marked[np.uint32(indices[k])]
-        totals[cell] = total
-        marked_totals[cell] = marked_total
+        entries = range(np.uint64(indptr[cell]), np.uint64(indptr[cell + 1]))
+        counts = marked_counts = np.uint32(0)
+        faults = np.uint32(indptr[cell + 1] - indptr[cell] >= _SMALL)
+        for k in entries:
+            count = np.int32(min(max(data[k], np.float32(0)), np.float32(_SMALL - 1)))
+            faults = np.uint32(faults | np.uint32(np.float32(count) != data[k]))
+            counts = np.uint32(counts + np.uint32(count))
+            marked_counts = np.uint32(marked_counts + (count & -marked[np.uint32(indices[k])]))
+        total, marked_total = float(counts), float(marked_counts)
+        if faults:
+            total = marked_total = 0.0
+            for k in entries:
+                total += data[k]
+                marked_total += data[k] * np.float32(marked[np.uint32(indices[k])])
+        totals[cell], marked_totals[cell] = total, marked_total
 
 
 @lean_kernel
@@ -50,11 +75,17 @@ def add_gene_sums(
     for cell in range(len(indptr) - 1):
         if groups[cell] < 0:
             continue
-        own, weight = sums[groups[cell]], weights[cell]
-        for k in range(np.uint64(indptr[cell]), np.uint64(indptr[cell + 1])):
-            gene, value = np.uint32(indices[k]), data[k]
-            weighted = value * weight
-            add_four(own, 4 * gene, 1.0, value, weighted, weighted * weighted)
+        own, weight, stop = sums[groups[cell]], weights[cell], indptr[cell + 1]
+        rest = stop - (stop - indptr[cell]) % LANES
+        for k in range(indptr[cell], rest, LANES):
+            _fetch_ahead(indices, data, k)
+            add_moments(own, indices, k, read_lanes(data, k), weight)
+        for k in range(np.uint64(rest), np.uint64(stop)):
+            gene, weighted = np.uint32(indices[k]), data[k] * weight
+            own[gene, CELLS] += 1
+            own[gene, TOTAL] += data[k]
+            own[gene, WEIGHTED] += weighted
+            own[gene, SQUARES] += weighted * weighted
 
 
 @lean_kernel
@@ -63,29 +94,36 @@ def select(
     indices: np.ndarray,
     data: np.ndarray,
     cells: np.ndarray,
-    columns: np.ndarray,
+    numbers: np.ndarray,
     new_indptr: np.ndarray,
     new_indices: np.ndarray,
     new_data: np.ndarray,
 ) -> None:
-    """Copy the rows `cells`, moving each gene to its place in `columns`, or dropping it at -1.
+    """Copy the rows `cells`. `numbers` has each gene's new place counted from 1, or 0 to drop it.
 
     Every entry is written and only the wanted ones are stepped past, which needs no branch but
-    one spare place in the output.
+    sixteen spare places in the output.
     """
-    stored = np.uint64(0)
-    new_indptr[0] = 0
+    stored = new_indptr[0] = 0
     for row in range(len(cells)):
-        for k in range(np.uint64(indptr[cells[row]]), np.uint64(indptr[cells[row] + 1])):
-            column = columns[np.uint32(indices[k])]
-            new_indices[stored] = column
-            new_data[stored] = data[k]
-            stored += np.uint64(column >= 0)
+        first, stop = indptr[cells[row]], indptr[cells[row] + 1]
+        rest = stop - (stop - first) % LANES
+        for k in range(first, rest, LANES):
+            _fetch_ahead(indices, data, k)
+            found = look_up(numbers, indices, k)
+            append(new_indices, stored, found, nonzero_bits(found))
+            stored = append(new_data, stored, read_indices(data, k), nonzero_bits(found))
+        for k in range(np.uint64(rest), np.uint64(stop)):
+            new_indices[np.uint64(stored)] = number = numbers[np.uint32(indices[k])]
+            new_data[np.uint64(stored)] = data[k]
+            stored += number != 0
         new_indptr[row + 1] = stored
+    for k in range(np.uint64(stored)):
+        new_indices[k] -= 1
 
 
 @lean_kernel
-def look_up(
+def replace_small(
     indptr: np.ndarray,
     data: np.ndarray,
     factors: np.ndarray,

@@ -3,6 +3,7 @@
 Every sum runs over the cells, or the genes, in their order, however the work is laid out.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from cellsne.kernels.strips import STRIP, add_scaled, read_strip, write_strip
 class SplitGram(NamedTuple):
     """The lower half of XᵀX, with the genes renumbered so that the common ones come first.
 
-    Their columns are multiplied as dense ones. Both kinds keep their order among themselves.
+    Their columns are multiplied as dense ones. The rare genes keep their order among themselves.
     """
 
     place: np.ndarray  # uint32: of each gene
@@ -48,7 +49,7 @@ def new_gram_scratch(cells: int, genes: int, entries: int) -> GramScratch:
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that begin at a cache line, so that no load of a strip straddles two."""
-    spare = np.zeros(np.prod(shape) + 8)
+    spare = np.zeros(math.prod(shape) + 8)
     skipped = -spare.ctypes.data % 64 // 8
     return spare[skipped : skipped - 8].reshape(shape)
 

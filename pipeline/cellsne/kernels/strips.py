@@ -7,9 +7,8 @@ from numba import types
 from numba.extending import models, register_model
 
 from cellsne.kernels._jit import intrinsic
-from cellsne.kernels._numba_internals import get_or_insert_function
-from cellsne.kernels.memory import access
-from cellsne.kernels.simd import INT, pick, register
+from cellsne.kernels.memory import access, places
+from cellsne.kernels.simd import INT, LANES, call_named, pick, register, unpack
 
 STRIP = 32
 _DOUBLES = register(STRIP, ir.DoubleType())
@@ -54,22 +53,31 @@ def add_scaled(_: Any, sums: Any, factor: Any, strip: Any) -> Any:
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
         one = builder.insert_element(_DOUBLES(ir.Undefined), values[1], INT(0))
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
-        fused = get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{STRIP}f64")
-        return builder.call(fused, [pick(builder, one, [0] * STRIP), values[2], values[0]])
+        terms = pick(builder, one, [0] * STRIP), values[2], values[0]
+        return call_named(builder, f"llvm.fmuladd.v{STRIP}f64", _DOUBLES, *terms)
 
     return _STRIP(sums, types.float64, strip), generate
 
 
 @intrinsic
-def add_four(_: Any, array: Any, start: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Adds to the four values from `start` on, with one load and one store."""
+def add_moments(_: Any, sums: Any, genes: Any, start: Any, values: Any, weight: Any) -> Any:
+    """Adds 1, x, wx and (wx)² of sixteen values to the rows `genes[start : start + 16]`.
 
-    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, *terms: ir.Value) -> None:
-        four = register(4, ir.DoubleType())(ir.Undefined)
-        for lane, term in enumerate(terms):
-            four = builder.insert_element(four, term, INT(lane))
-        place = at(i, four.type)
-        builder.store(builder.fadd(builder.load(place, align=8), four), place, align=8)
+    The rows are added to in pairs, which take one shuffle each to form.
+    """
 
-    return access(types.void, array, (types.intp, *[types.float64] * 4), emit)
+    def emit(
+        context: Any, builder: ir.IRBuilder, at: Any, held: Any, i: Any, x: Any, w: Any
+    ) -> None:
+        rows, doubles = places(context, builder, genes, held, i), register(LANES, ir.DoubleType())
+        x = builder.fpext(unpack(context, builder, values, x, LANES)[0], doubles)
+        w = builder.insert_element(doubles(ir.Undefined), w, INT(0))
+        wx = builder.fmul(x, pick(builder, w, [0] * LANES))
+        halves = {0: (doubles([1.0] * LANES), x), 2: (wx, builder.fmul(wx, wx))}
+        for lane, row in enumerate(rows):
+            for column, (a, b) in halves.items():
+                pair = pick(builder, a, [lane, LANES + lane], b)
+                place = at(builder.add(builder.mul(row, row.type(4)), row.type(column)), pair.type)
+                builder.store(builder.fadd(builder.load(place, align=8), pair), place, align=8)
+
+    return access(types.void, sums, (genes, types.intp, values, types.float64), emit)

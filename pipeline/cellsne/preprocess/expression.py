@@ -6,6 +6,7 @@ import numpy as np
 
 from cellsne.kernels import counts as kernels
 from cellsne.kernels.arguments import typed
+from cellsne.kernels.simd import LANES
 from cellsne.preprocess.sums import cell_sums, kernel_arrays, reciprocal
 from cellsne.readers.sparse import Csr, SparseRows
 
@@ -35,7 +36,7 @@ class Transform:
         # Nearly all counts are small, so each cell's logarithms of those are taken once.
         table = self.of_scaled(np.arange(_SMALL_COUNTS) * factors[:, None])
         places, others = np.empty(len(chosen.data), np.int64), np.empty(len(chosen.data))
-        found = kernels.look_up(chosen.indptr, chosen.data, factors, table, places, others)
+        found = kernels.replace_small(chosen.indptr, chosen.data, factors, table, places, others)
         chosen.data[places[:found]] = self.of_scaled(others[:found])
         return chosen
 
@@ -76,11 +77,11 @@ def select(matrix: Csr, cells: np.ndarray, genes: np.ndarray) -> Csr:
     if genes.all():
         # Whole rows are copied several times as fast.
         return Csr.of(matrix.to_scipy(len(genes))[rows]).widened()
-    columns = np.where(genes, np.cumsum(genes) - 1, -1).astype(np.int32)
+    numbers = (np.cumsum(genes) * genes).astype(np.int32)
     indptr = np.empty(len(rows) + 1, np.int64)
-    indices = np.empty(len(matrix.data) + 1, np.int32)
+    indices = np.empty(len(matrix.data) + LANES, np.int32)
     data = np.empty(len(indices), np.float32)
-    kernels.select(*kernel_arrays(matrix), typed(rows, np.int64), columns, indptr, indices, data)
+    kernels.select(*kernel_arrays(matrix), typed(rows, np.int64), numbers, indptr, indices, data)
     return Csr(indptr, indices[: indptr[-1]], data[: indptr[-1]])
 
 

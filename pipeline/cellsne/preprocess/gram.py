@@ -48,8 +48,10 @@ class RunningGram:
         seen = np.bincount(matrix.indices, minlength=self._genes)
         is_rare = seen < COMMON_SHARE * (len(matrix.indptr) - 1)
         rare = int(is_rare.sum())
+        # A gene is multiplied with the strips before its own, so the commonest have the fewest.
+        order = np.argsort(np.where(is_rare, 0, -seen), kind="stable")
         split = products.SplitGram(
-            place=np.argsort(np.argsort(is_rare, kind="stable")).astype(np.uint32),
+            place=np.argsort(order).astype(np.uint32),
             common=self._genes - rare,
             strips=products.aligned(-(-(self._genes - rare) // STRIP) * self._genes * STRIP),
             triangle=np.zeros(rare * (rare + 1) // 2),

@@ -47,7 +47,7 @@ def kernel_arrays(matrix: Csr) -> list[np.ndarray]:
 def cell_sums(matrix: Csr, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's sum over all genes, and over the `marked` ones."""
     totals, marked_totals = np.empty((2, len(matrix.indptr) - 1))
-    kernels.sum_cells(*kernel_arrays(matrix), marked.astype(np.float32), totals, marked_totals)
+    kernels.sum_cells(*kernel_arrays(matrix), marked.astype(np.int32), totals, marked_totals)
     return totals, marked_totals
 
 
