@@ -95,6 +95,12 @@ def test_work_that_was_never_measured_gets_no_time(cli):
     assert "100MB would be refused" in shown
 
 
+def test_a_plan_does_not_say_that_a_subset_would_be_refused(cli):
+    shown = cli("plan", "--cells", "1e7", "--subset", "type=B", "--memory", "4GiB").out
+    assert "or less if --subset leaves cells out" in shown
+    assert "refused" not in shown
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

@@ -99,8 +99,11 @@ def _print(planned: "Forecast", settings: Settings) -> None:
     print()
     if unknown := [stage.name for stage in stages if stage.seconds is None]:
         print(f"The total leaves out {', '.join(unknown)}: not measured with these settings.")
-    is_short = settings.memory is not None and parse_size(settings.memory, "memory") < least
-    verdict = f", so {settings.memory} would be refused" if is_short else ""
+    verdict = ""
+    if settings.subset:
+        verdict = ", or less if --subset leaves cells out"
+    elif settings.memory is not None and parse_size(settings.memory, "memory") < least:
+        verdict = f", so {settings.memory} would be refused"
     print(f"The least --memory is {math.ceil(least / 2**20)}MiB{verdict}.")
     print(f"The run folder reaches {format_size(planned.peak_disk)} with its working files.")
     print("Times are forecasts for a 2017 server core; a recent one is about twice as fast.")

@@ -20,10 +20,10 @@ from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
 from cellsne.stages import markers
 from cellsne.stages.contract import Inputs, Size, for_readers
-from cellsne.stages.filter import USUAL_MIN_GENES
+from cellsne.stages.filter import cell_limits
 from cellsne.tsne.plan import perplexities
 
-OUTPUTS = "outputs"
+WRITING = "outputs"
 _PLACES, _CELLS_A_PLACE = 16, 128
 # The clusters that are planned for, before they are known.
 _MOST_GROUPS = 40
@@ -84,10 +84,8 @@ def _entries(dataset: Dataset) -> float:
 
 def _least_genes(settings: Settings, are_counts: bool) -> int:
     """Most barcodes of a raw matrix are empty droplets, which never reach the map."""
-    if settings.min_genes is not None:
-        return settings.min_genes
-    is_filtered = are_counts and settings.transform in ("auto", "log1p") and not settings.use_rep
-    return USUAL_MIN_GENES * is_filtered
+    is_log1p = are_counts and settings.transform in ("auto", "log1p") and not settings.use_rep
+    return int(cell_limits(settings, "log1p" if is_log1p else "none").get("min_genes", 0))
 
 
 def bounded(size: Size, settings: Settings) -> Size:
@@ -120,7 +118,7 @@ def needs_of_run(size: Size, settings: Settings) -> dict[str, MemoryEstimate]:
         groups = min(math.isqrt(size.cells) // 4, _MOST_GROUPS) * (markers.STAGE in stages)
         outputs = need_of_outputs(size.input_cells, size.genes, groups)
         # The driver writes them alone, however many workers there are.
-        needs[OUTPUTS] = MemoryEstimate(outputs.shared + outputs.task)
+        needs[WRITING] = MemoryEstimate(outputs.shared + outputs.task)
     return needs
 
 

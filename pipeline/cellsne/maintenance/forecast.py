@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from cellsne.cluster.budget import BASE, budget
 from cellsne.cluster.machine import usable_cores
-from cellsne.engine.sizing import OUTPUTS, least_memory, needs_of_run
+from cellsne.engine.sizing import WRITING, least_memory, needs_of_run
 from cellsne.neighbors.choose import EXACT_UP_TO
 from cellsne.results.contents import holds_all
 from cellsne.settings import Settings
@@ -102,7 +102,7 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         "clusters": _Cost(1.4e-5 * cells, 0.1, 0.09, 4 * cells),
         "quality": _Cost(2.3e-7 * values, 0.3, 0.11, 16 * cells),
         "markers": _Cost(4.8e-8 * entries, 0.5, 0.1, min(4 * entries, 6e7), 2.3 * entries),
-        OUTPUTS: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
+        WRITING: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
     }
     if settings.use_rep:
         costs["filter"] = costs["normalize"] = _Cost(0, 0, 0)

@@ -122,7 +122,7 @@ def _compute(context: Context) -> Filtered:
 def screen(context: Context, selection: subset.Selection | None) -> Filtered:
     source, settings = context["ingest"], context.settings
     transform = _choose_transform(source, settings)
-    limits = _cell_limits(settings, transform)
+    limits = cell_limits(settings, transform)
     chosen = int(_selected(selection, 0, source.shape[0]).sum())
     given = {
         "selection": selection,
@@ -210,7 +210,7 @@ def _choose_transform(source: Source, settings: Settings) -> str:
     return "log1p" if settings.transform == "auto" else settings.transform
 
 
-def _cell_limits(settings: Settings, transform: str) -> dict[str, float]:
+def cell_limits(settings: Settings, transform: str) -> dict[str, float]:
     limits = {name: getattr(settings, name) for name in LIMITS}
     if transform == "log1p":
         # A cell without counts has no depth to be scaled from.
