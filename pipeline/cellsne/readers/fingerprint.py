@@ -1,6 +1,7 @@
 """A digest of the input's content. Moving or touching a file keeps it; changing a byte does not."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -88,9 +89,10 @@ def _digest_piece(file: File, facts: dict[str, Any], start: int) -> bytes:
         # Object stores tag each version of an object, which saves fetching it.
         return xxh3_128(f"{facts['etag']} {facts['size']}".encode()).digest()
     digest = xxh3_128(str(start).encode())
+    reads = range(_PIECE_BYTES // _BUFFER_BYTES) if file.is_local else count()
     with reading(file.name), file.open() as stored:
         stored.seek(start)
-        while not file.is_local or stored.tell() < start + _PIECE_BYTES:
+        for _ in reads:
             if not (content := stored.read(_BUFFER_BYTES)):
                 break
             digest.update(content)

@@ -69,9 +69,13 @@ def _matching(pattern: re.Pattern[str], names: Iterable[str]) -> np.ndarray:
     return np.array([pattern.fullmatch(name) is not None for name in names], bool)
 
 
+def _namings(var: pd.DataFrame) -> set[tuple[str, ...]]:
+    return {tuple(var.index), tuple(gene_symbols(var))}
+
+
 def by_prefix(var: pd.DataFrame) -> np.ndarray:
     """What `--reading literal` finds: symbols with their usual prefix, or human and mouse IDs."""
-    found = _matching(_PREFIXED, var.index) | _matching(_PREFIXED, gene_symbols(var))
+    found = np.any([_matching(_PREFIXED, names) for names in _namings(var)], axis=0)
     if not found.any() and (ids := gene_ids(var)) is not None:
         return np.array([id in _HUMAN_AND_MOUSE for id in ids], bool)
     return found
@@ -81,7 +85,7 @@ def mitochondrial(var: pd.DataFrame, *, literal: bool = False) -> np.ndarray:
     found = by_prefix(var)
     if literal:
         return found
-    for names in dict.fromkeys([tuple(var.index), tuple(gene_symbols(var))]):
+    for names in _namings(var):
         found |= _by_symbol(names)
     if found.any():
         return found

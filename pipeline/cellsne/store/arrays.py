@@ -9,13 +9,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import google_crc32c
 import numpy as np
 
 from cellsne.store.records import METADATA, Damaged, canonical
 from cellsne.store.storage import Storage
+
+T = TypeVar("T")
 
 CHUNK_BYTES = 128 * 1024
 # The most that is asked of the storage at once.
@@ -46,7 +48,7 @@ class Layout:
         chunks = max(math.ceil(array.nbytes / CHUNK_BYTES), 1)
         return cls(array.dtype.name, array.shape, math.ceil(rows / chunks))
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         return self.dtype in _TEXT_KINDS
 
@@ -72,7 +74,7 @@ class Layout:
         size = self.chunk_bytes + CRC_BYTES
         index = np.column_stack([np.arange(self.chunks) * size, np.full(self.chunks, size)])
         packed = index.astype("<u8").tobytes()
-        return packed + _checksum(packed)
+        return packed + google_crc32c.value(packed).to_bytes(CRC_BYTES, "little")
 
     def metadata(self) -> bytes:
         chunk = [self.chunk_rows, *(max(n, 1) for n in self.shape[1:])][: len(self.shape)]
@@ -195,26 +197,20 @@ class StoredArray:
         return chunks, checksums
 
     def _fill(self, offset: int, buffers: list[memoryview]) -> None:
-        file = self.layout.file
-        try:
-            is_whole = self.storage.read_into(f"{self.path}/{file}", offset, buffers)
-        except FileNotFoundError:
-            raise self._damaged(f"its file {file} is missing") from None
-        if not is_whole:
+        if not self._using(self.layout.file, self.storage.read_into, offset, buffers):
             raise self._damaged("its data is cut short")
 
     def _fetch(self, file: str, start: int = 0) -> bytes:
+        return self._using(file, self.storage.read, start)
+
+    def _using(self, file: str, read: Callable[..., T], *args: Any) -> T:
         try:
-            return self.storage.read(f"{self.path}/{file}", start)
+            return read(f"{self.path}/{file}", *args)
         except FileNotFoundError:
             raise self._damaged(f"its file {file} is missing") from None
 
     def _damaged(self, problem: str) -> Damaged:
         return Damaged(f"{self.storage}/{self.path}", problem)
-
-
-def _checksum(data: Any) -> bytes:
-    return google_crc32c.value(data).to_bytes(CRC_BYTES, "little")
 
 
 def _checksums(chunks: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -52,7 +52,12 @@ class StoredBlock:
             array = np.asarray(value)
             layout = Layout.of(array)
             digest = StoredArray(self.storage, self._path_of(name), layout).write(array)
-            entries[name] = {**asdict(layout), "digest": digest}
+            entries[name] = {
+                "dtype": layout.dtype,
+                "shape": layout.shape,
+                "chunk_rows": layout.chunk_rows,
+                "digest": digest,
+            }
         write_record(self.storage, self.path, {"arrays": entries})
 
     def damage(self) -> Damaged | None:

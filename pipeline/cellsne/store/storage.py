@@ -9,7 +9,6 @@ import os
 import re
 import shutil
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -48,7 +47,7 @@ def locate(location: "str | os.PathLike[str]") -> str:
     if isinstance(place := parse(text), Url):
         return str(place)
     # Links are kept as typed: the name of a link is often the name of a sample.
-    return os.path.abspath(place.expanduser())  # noqa: PTH100
+    return os.path.abspath(place.expanduser())
 
 
 def open_parent(location: str) -> "tuple[Storage, str]":
@@ -112,7 +111,7 @@ class Storage:
 
     def write(self, name: str, pieces: Iterable[Buffer]) -> None:
         with self._explained("write", name), self._replacing(name) as partial:  # noqa: SIM117
-            with partial.open("wb", buffering=0) as file:
+            with open(partial, "wb", buffering=0) as file:
                 _write_all(file, list(pieces))
 
     def create(self, name: str, content: bytes) -> bool:
@@ -134,7 +133,7 @@ class Storage:
     def publishing(self, name: str) -> Iterator[Path]:
         """A local path for another library to write, which then becomes the file `name`."""
         with self._explained("write", name), self._replacing(name) as partial:
-            yield partial
+            yield Path(partial)
 
     def exists(self, name: str) -> bool:
         with suppress(FileNotFoundError), self._explained("read", name):
@@ -161,10 +160,10 @@ class Storage:
         """The size of every file under a folder."""
         found = {}
         for folder, _, files in os.walk(Path(self.root, name)) if self.exists(name) else ():
+            within = "".join(f"{part}/" for part in Path(folder).relative_to(self.root).parts)
             for file in files:
                 with suppress(FileNotFoundError):
-                    path = Path(folder, file)
-                    found[path.relative_to(self.root).as_posix()] = path.lstat().st_size
+                    found[f"{within}{file}"] = os.lstat(f"{folder}/{file}").st_size
         return found
 
     def remove(self, name: str) -> None:
@@ -179,7 +178,7 @@ class Storage:
     def move(self, name: str, new: str) -> None:
         """On an object store this copies and then deletes, so both may exist for a while."""
         with self._explained("write", new):
-            _replace(Path(self.root, name), Path(self.root, new))
+            _replace(f"{self.root}/{name}", f"{self.root}/{new}")
 
     def _found(self, name: str, use: Callable[[Path], T]) -> T:
         """NFS remembers for a minute that a file was absent, though another host has written it.
@@ -199,16 +198,18 @@ class Storage:
         return use(path)
 
     @contextmanager
-    def _replacing(self, name: str) -> Iterator[Path]:
-        path = Path(self.root, name)
-        path.parent.mkdir(parents=True, exist_ok=True)
+    def _replacing(self, name: str) -> Iterator[str]:
+        """Paths stay text here: a run writes many small files, and pathlib holds the GIL."""
+        folder = os.path.dirname(path := f"{self.root}/{name}")
+        if not os.path.isdir(folder):
+            os.makedirs(folder, exist_ok=True)
         # The suffix stays last, since writers choose the format by it.
-        partial = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+        partial = f"{folder}/.{os.urandom(6).hex()}.partial{os.path.splitext(path)[1]}"
         try:
             yield partial
             _replace(partial, path)
         except BaseException:
-            partial.unlink(missing_ok=True)
+            Path(partial).unlink(missing_ok=True)
             raise
 
     @contextmanager
@@ -250,14 +251,14 @@ def _write_all(file: IO[bytes], pieces: list[Buffer]) -> None:
             written -= len(piece)
 
 
-def _replace(source: Path, target: Path) -> None:
+def _replace(source: str, target: str) -> None:
     """Windows refuses while a reader, or a virus scanner, has either file open."""
     for pause in (0.01, 0.1, 0.5, 2) if os.name == "nt" else ():
         with suppress(PermissionError):
-            source.replace(target)
+            os.replace(source, target)
             return
         time.sleep(pause)
-    source.replace(target)
+    os.replace(source, target)
 
 
 def is_disk_full(error: BaseException) -> bool:
