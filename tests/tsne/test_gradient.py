@@ -5,6 +5,9 @@ from sklearn.manifold import TSNE
 from sklearn.manifold._t_sne import _joint_probabilities, _kl_divergence
 
 from cellsne.blocks import InMemory
+from cellsne.kernels import descent
+from cellsne.kernels.memory import column
+from cellsne.kernels.team import new_job
 from cellsne.settings.mapping import MapSettings
 from cellsne.tsne import attraction, fit, plan
 from cellsne.tsne.density import DensityTerm
@@ -160,3 +163,15 @@ def test_streamed_edges_give_the_map_of_held_ones():
     for other in others:
         np.testing.assert_array_equal(other.positions, held.positions)
         np.testing.assert_array_equal(other.history, held.history)
+
+
+def test_the_attraction_of_a_large_map_is_that_of_a_small_one():
+    x, y = blobs(600)[0], blobs(600, 2, seed=1)[0]
+    laid, found = optimizer_at(x, y)._attraction.held, []
+    for cells in (600, descent._CACHED_CELLS + 1):
+        positions, pull = column(cells, 2), column(cells, 2)
+        positions["value"][:600] = y
+        descent.attract(new_job([2]), laid, positions, None, pull, np.zeros(cells + 16, "f4"))
+        found.append(pull["value"][:600])
+    assert found[0].all()
+    np.testing.assert_array_equal(*found)

@@ -32,6 +32,8 @@ from cellsne.kernels.team import DONE, Job, first_task, next_task
 
 # Edges fetched ahead of their use. The CPU's own prefetcher loses the stream among the gathers.
 _AHEAD = 512
+# With more cells a class's positions outgrow the near caches, so those are fetched ahead too.
+_CACHED_CELLS, _POSITIONS_AHEAD = 500_000, 64
 
 
 class Motion(NamedTuple):
@@ -67,6 +69,7 @@ def attract(
     job: Job, edges: Edges, positions: Column, dof: Dof, pull: Column, stiffness: np.ndarray
 ) -> None:
     """Σⱼ weight (yᵢ - yⱼ) / (1 + d²/dof) of each cell. The job has a task for each window."""
+    is_large, last = len(positions) > _CACHED_CELLS, len(edges.neighbor) - _POSITIONS_AHEAD - LANES
     phase, window = first_task(job)
     while phase != DONE:
         for first in range(window * WINDOW, min((window + 1) * WINDOW, len(edges.row)), LANES):
@@ -75,6 +78,9 @@ def attract(
             for e in range(edges.start[first // LANES], edges.stop[first // LANES], LANES):
                 prefetch(edges.neighbor, e + _AHEAD)
                 prefetch(edges.weight, e + _AHEAD)
+                if is_large and e <= last:
+                    for lane in range(LANES):
+                        prefetch(positions, edges.neighbor[np.uint64(e + _POSITIONS_AHEAD + lane)])
                 offset = own - gather(positions, edges.neighbor, e)
                 spring = read_lanes(edges.weight, e) / softened(dot(offset, offset), dof)
                 summed += spring * offset
