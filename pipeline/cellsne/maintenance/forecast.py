@@ -91,6 +91,8 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
     whole = (entries + 40 * cells) * holds_all(cells, entries)
     copied = 0 if size.is_in_place else entries
     read = size.input_cells
+    # Beyond a million cells, what a class's edges lead to no longer fits the cache.
+    uncached = min(max(cells / 2e6, 1), 5)
     costs = {
         START: _Cost(3e-9 * entries, 2, 0.06),
         "ingest": _Cost(3.5e-6 * read + 4e-8 * copied, 0.2, 1, 17 * read + 5 * copied),
@@ -99,7 +101,7 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         "normalize": _Cost(1.8e-8 * entries, 0.2, 0.08, 2 * chosen),
         "pca": _Cost(1.6e-7 * chosen, 0.7, 0.05, 4 * values),
         "sigma": _Cost(3e-8 * edges, 0.1, 0.08, 16 * cells),
-        "clusters": _Cost(1.4e-5 * cells, 0.1, 0.09, 4 * cells),
+        "clusters": _Cost(1.4e-5 * cells * uncached**0.7, 0.1, 0.09, 4 * cells),
         "quality": _Cost(2.3e-7 * values, 0.3, 0.11, 16 * cells),
         "markers": _Cost(4.8e-8 * entries, 0.5, 0.1, min(4 * entries, 6e7), 2.3 * entries),
         WRITING: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
@@ -113,7 +115,6 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         costs["neighbors"] = _Cost(search, 0.5, 0.065, 8 * edges, 10 * values)
         costs["affinity"] = _Cost(1.2e-7 * edges, 0.2, 0.13, _BYTES_OF_P * edges, 2 * edges)
         if is_rescaled(settings) and settings.n_iter in (None, "auto"):
-            # Beyond a million cells, the positions of a class no longer fit the cache.
-            steps = 3e-5 * cells + 3.3e-7 * edges * min(max(cells / 2e6, 1), 5)
+            steps = 3e-5 * cells + 3.3e-7 * edges * uncached**0.7
             costs["embed"] = _Cost(steps, 0.5, 0.026, 4 * settings.dims * cells)
     return costs
