@@ -268,12 +268,13 @@ def open(path: Location, *, map: str | None = None) -> Run:
 
 def fulfil(request: Request, observer: Observer, queued: Connect | None = None) -> Run:
     """`queued` connects to workers that are jobs of a queue, in place of local ones."""
-    stamps, fingerprint = identify(request, 0 if queued else request.settings.workers or 0)
+    found = identify(request, 0 if queued else request.settings.workers or 0)
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
-        stored = driver.run(request, stamps, fingerprint, check_color_settings)
+        stored = driver.run(request, found, check_color_settings)
         finished = Run(*(getattr(stored, field.name) for field in fields(stored)))
         if all(stage in finished for stage in graph.of_run(request.settings)):
-            write_outputs(replace(finished, is_input_checked=request.stamps() == stamps), observer)
+            is_unchanged = request.stamps() == found.stamps
+            write_outputs(replace(finished, is_input_checked=is_unchanged), observer)
     return finished
 
 

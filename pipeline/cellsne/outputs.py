@@ -4,12 +4,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellsne._version import __version__
-from cellsne.cluster.budget import budget
+from cellsne.cluster.budget import MemoryEstimate, budget
+from cellsne.cluster.heap import release_freed_memory
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine.observer import Observer
 from cellsne.engine.sizing import need_of_outputs
@@ -151,6 +153,11 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
     from cellsne.results.h5ad import write_h5ad
     from cellsne.results.markers import write_markers
 
+    release_freed_memory()
+    threads = run.settings.threads or usable_cores()
+    tasks = _need(run).tasks_within(budget(run.settings), threads)
+    # A task's memory covers one more thread that reads ahead of it.
+    run = replace(run, settings=run.settings.with_threads(min(threads, tasks + 1)))
     colorings = Colorings(run)
     # The cells' names are the largest thing that the outputs hold, so all share one copy.
     obs = colorings.obs
@@ -161,7 +168,7 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
     pool = ThreadPoolExecutor(1, thread_name_prefix="cellsne")
     for name in (name for name in names if name not in (RESULT, MARKERS)):
         draw: Callable[[], list[bytes]] = partial(_draw, colorings, name)
-        if _has_room_for_two(run):
+        if tasks > 1:
             draw = pool.submit(draw).result
         writers[name] = partial(_save, draw)
     try:
@@ -170,10 +177,9 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _has_room_for_two(run: StoredRun) -> bool:
+def _need(run: StoredRun) -> MemoryEstimate:
     filtered, groups = run["filter"], len(run["markers"].groups.sizes) if "markers" in run else 0
-    need = need_of_outputs(filtered.input_cells, filtered.input_genes, groups)
-    return need.tasks_within(budget(run.settings), run.settings.threads or usable_cores()) > 1
+    return need_of_outputs(filtered.input_cells, filtered.input_genes, groups)
 
 
 def _draw(colorings: "Colorings", name: str) -> list[bytes]:

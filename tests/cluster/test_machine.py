@@ -21,6 +21,7 @@ from cellsne.cluster.remote import in_batches
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
 from cellsne.kernels._cache import cache_folder
+from cellsne.simulate import write_atlas
 from tests.cluster.hosts import Host
 from tests.pipeline.helpers import (
     CELLSNE,
@@ -205,6 +206,20 @@ def test_the_budget_sets_how_many_tasks_run_at_once(room, expected):
     executor.begin("pca", MemoryEstimate(shared=1000, task=100), stored=False)
     executor.each(job, range(8), threads.add)
     assert len(threads) == expected
+    assert executor.run_exclusive(lambda threads, advance: threads, print) == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other allocators keep other amounts")
+def test_the_budget_holds_on_many_threads(tmp_path):
+    script = (
+        "import sys, cellsne.cli.main as cli; assert not cli.main(sys.argv[1:]);"
+        "print(open('/proc/self/status').read())"
+    )
+    counts = write_atlas(tmp_path / "atlas.h5ad", 40_000)
+    flags = ["--out", tmp_path / "run", "--threads", 32, "--memory", "750MiB"]
+    done = command("run", counts, *flags, launcher=[sys.executable, "-c", script])
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout.split("VmHWM:")[1].split()[0]) <= 750 * 1024
 
 
 def test_a_run_that_cannot_fit_is_refused_at_once_with_a_size_that_does(reference, tmp_path, cli):

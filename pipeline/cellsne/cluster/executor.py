@@ -1,8 +1,6 @@
 """What runs tasks, and the default: Dask's threaded scheduler, which opens no port."""
 
-import ctypes
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +13,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from cellsne.cluster.budget import MemoryEstimate
+from cellsne.cluster.heap import release_freed_memory
 
 T = TypeVar("T")
 Advance = Callable[[int, int], None]
@@ -30,7 +29,7 @@ class Executor(Protocol):
         """Run `job` on each index. `done` gets the outcomes, on the calling thread."""
 
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
-        """Run `job(threads, advance)` with all the cores of one machine."""
+        """Run `job(threads, advance)` with the cores of one machine that its budget allows."""
 
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         """Prepare for a stage. If it is `stored`, its tasks will mostly just check blocks."""
@@ -76,16 +75,10 @@ class Threads:
             pool.shutdown(wait, cancel_futures=True)
 
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
-        return job(self.threads, advance)
+        return job(self._tasks, advance)
 
     def memory(self) -> int:
         return psutil.Process().memory_info().rss
-
-
-def release_freed_memory() -> None:
-    """glibc keeps what each thread has freed, where other threads cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class _BlasLimit:

@@ -21,6 +21,7 @@ from typing import Any
 import psutil
 
 from cellsne.cluster import ONE_BLAS_THREAD
+from cellsne.cluster.heap import ONE_HEAP
 
 _WORKER = "distributed.cli.dask_worker"
 # Whatever defines a task.
@@ -60,7 +61,7 @@ class Launcher:
                 [sys.executable, "-P", "-m", module, *arguments],
                 **{"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log} | pipes,
                 bufsize=0,
-                env=environment | ONE_BLAS_THREAD,
+                env=dict([ONE_HEAP]) | environment | ONE_BLAS_THREAD,
                 start_new_session=True,
             )
 

@@ -8,8 +8,9 @@ from typing import TypeVar
 
 import psutil
 
-from cellsne.cluster.budget import BASE, budget
+from cellsne.cluster.budget import BASE, MemoryEstimate, budget
 from cellsne.cluster.executor import Executor, Threads
+from cellsne.cluster.heap import release_freed_memory
 from cellsne.cluster.keys import new_keys
 from cellsne.cluster.launcher import Launcher
 from cellsne.cluster.machine import usable_cores
@@ -63,6 +64,12 @@ def _is_alive(process: psutil.Process) -> bool:
 
 
 class LocalCluster(ManagedCluster):
+    def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
+        super().begin(stage, need, stored)
+        if self._settings.memory is not None and self._workers:
+            with self.explained():
+                self._client.run(release_freed_memory, on_error="ignore")
+
     def each(
         self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]
     ) -> None:
@@ -90,7 +97,8 @@ def local_cluster(settings: Settings, storage: Storage, launcher: Launcher) -> I
         pool = Processes(launcher, arguments, (budget(settings) - BASE) // workers)
         stack.callback(pool.stop)
         ticket = stack.enter_context(ticket_for(storage))
-        here = Threads(min(workers * threads, cores) if settings.threads else cores)
+        own = min(workers * threads, cores) if settings.threads else cores
+        here = Threads(own, budget(settings) - workers * BASE)
         executor = LocalCluster(client, ticket, settings, pool, here)
         executor.local_workers = workers
         yield executor

@@ -64,6 +64,10 @@ class ManagedCluster(Remote):
         self._started_since_progress = 0
         self._ever_started = False
 
+    def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
+        super().begin(stage, need, stored)
+        self._here.begin(stage, need, stored)
+
     def each(
         self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]
     ) -> None:
@@ -100,7 +104,6 @@ class Releasing(ManagedCluster):
 
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         super().begin(stage, need, stored)
-        self._here.begin(stage, need, stored)
         late = stage in ("embed", "quality", "sweep")
         self._local = late or stored
         if late:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cellsne.cluster import ClusterError
+from cellsne.cluster.heap import ONE_HEAP
 from cellsne.errors import InputError
 from cellsne.settings import Settings
 
@@ -140,7 +141,8 @@ def render_job(
         )
     module, name = QUEUES[settings.queue_system].job_class.split(".")
     options, directives = _dialect(settings, role, threads, memory)
-    prologue = [*settings.prologue, f"cd {shlex.quote(str(folder))} || exit 1"]
+    one_heap = f"export {'='.join(ONE_HEAP)}"
+    prologue = [one_heap, *settings.prologue, f"cd {shlex.quote(str(folder))} || exit 1"]
     return getattr(import_module(f"dask_jobqueue.{module}"), name)(
         name=role,
         job_name=role,

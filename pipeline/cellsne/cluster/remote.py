@@ -82,8 +82,8 @@ class Remote:
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         with self.explained():
             self.check_workers()
-            name, largest = max(self._workers.items(), key=lambda item: item[1]["nthreads"])
-            threads = self._settings.threads or largest["nthreads"]
+            name = max(self._workers, key=lambda name: self._workers[name]["nthreads"])
+            threads = self._tasks_on_a_worker()
             reports: list[Any] = []
             outcomes: list[T] = []
             self._client.subscribe_topic(

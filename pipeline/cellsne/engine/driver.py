@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cellsne.blocks import Runner
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.cluster.budget import BASE, MemoryEstimate, budget
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import Executor, single_threaded_blas
+from cellsne.cluster.heap import use_one_heap
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
@@ -40,6 +41,15 @@ _UNRECORDED = ("prologue", "directives")
 _WORKING_BYTES_KEPT = 24 * 2**20
 
 
+class Identity(NamedTuple):
+    """What is known of the input before any stage."""
+
+    stamps: list[Any]
+    fingerprint: str
+    # Only a budget is worth the look.
+    size: Size | None
+
+
 @dataclass(frozen=True)
 class Driver:
     """The one process that may write a run folder. `driving` makes it."""
@@ -50,9 +60,7 @@ class Driver:
     lock: Lock
     scratch: Path
 
-    def run(
-        self, request: Request, stamps: list[Any], digest: str, check: Callable[[Results], None]
-    ) -> StoredRun:
+    def run(self, request: Request, found: Identity, check: Callable[[Results], None]) -> StoredRun:
         """Compute, resume or repair every stage that the request asks for.
 
         `check` is called as soon as the input's genes and columns are known, and may refuse.
@@ -60,12 +68,12 @@ class Driver:
         for name, content in request.given_files.items():
             self.storage.write(name, [content])
         previous = layout.find_manifest(self.storage)
-        adopted = adopt_folders(request, digest)
+        adopted = adopt_folders(request, found.fingerprint)
         planner = Planner(
-            self.storage, digest, with_search_version(request.settings, adopted), adopted
+            self.storage, found.fingerprint, with_search_version(request.settings, adopted), adopted
         )
         try:
-            return self._run_stages(request, stamps, planner, previous, check)
+            return self._run_stages(request, found, planner, previous, check)
         except InputError:
             # A mistaken setting must not displace the run that was here.
             if previous:
@@ -95,13 +103,13 @@ class Driver:
     def _run_stages(
         self,
         request: Request,
-        stamps: list[Any],
+        found: Identity,
         planner: Planner,
         previous: dict[str, Any],
         check: Callable[[Results], None],
     ) -> StoredRun:
         finished: dict[str, Any] = {}
-        costs, size = {}, None
+        costs, size = {}, found.size
         manifest, is_provisional = self._record(request, planner, previous)
         waiting = graph.requested(request.settings)
         while waiting:
@@ -109,7 +117,7 @@ class Driver:
             if is_provisional:
                 manifest, is_provisional = self._record(request, planner, previous)
             folder, so_far = manifest["stages"][stage.name], Results(planner.settings, finished)
-            with self._watching_input(request, stamps, stage, folder):
+            with self._watching_input(request, found.stamps, stage, folder):
                 result, cost = self._run_stage(stage, folder, so_far, request.inputs, size)
             finished[stage.name], costs[stage.name] = result, cost
             if stage in graph.TABLES and not set(graph.TABLES) & set(waiting):
@@ -178,6 +186,7 @@ class Driver:
             # Replaying would only make the deleted steps again.
             self.observer.finished(name, time.perf_counter() - start, True)
             return decode(before.result, stage.result, self.storage), before.cost
+        run = Results(_within_budget(run.settings, need, self.executor), run.finished)
         with _peak_of(self.executor.memory) as peak:
             result = stage.compute(_context(stage, run, runner, inputs, self.scratch / folder))
         seconds = time.perf_counter() - start
@@ -246,9 +255,11 @@ def preflight(request: Request, thorough: bool) -> Size | None:
     return size
 
 
-def identify(request: Request, local_workers: int) -> tuple[list[Any], str]:
-    """The input's stamps, and then the fingerprint of its content."""
+def identify(request: Request, local_workers: int) -> Identity:
+    """The stamps are taken first, so that a change during the hashing is noticed."""
     settings = request.settings
+    if settings.memory is not None:
+        use_one_heap()
     size = preflight(request, thorough=settings.memory is not None)
     if size is None and settings.memory is not None and not could_fit_any(settings, local_workers):
         # Even reading it into the run folder would exceed the budget.
@@ -256,7 +267,8 @@ def identify(request: Request, local_workers: int) -> tuple[list[Any], str]:
     if size:
         check_fit(size, settings, local_workers)
     threads = settings.threads or usable_cores()
-    return request.stamps(), fingerprint(for_readers(request.inputs), settings, threads)
+    stamps = request.stamps()
+    return Identity(stamps, fingerprint(for_readers(request.inputs), settings, threads), size)
 
 
 def _without_large_working_steps(
@@ -272,6 +284,14 @@ def _without_large_working_steps(
     return replace(
         cleaned, cost=replace(completion.cost, disk=sum(sizes.values()) - spared)
     ), working
+
+
+def _within_budget(settings: Settings, need: MemoryEstimate, executor: Executor) -> Settings:
+    """For a stage that starts threads of its own."""
+    if settings.memory is None:
+        return settings
+    own = budget(settings) - BASE * executor.local_workers
+    return settings.with_threads(need.tasks_within(own, settings.threads or usable_cores()))
 
 
 def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:

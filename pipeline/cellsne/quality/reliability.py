@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 
 NEIGHBORS = 15
+CHUNK = 32_768
 
 _HELD = 3
-_CHUNK = 32_768
 _MOST_BINS = 2**21
 # Half the side of the cube that has the volume of the unit ball, in 1, 2 and 3 dimensions.
 _HALF_SIDE = {1: 1.0, 2: np.sqrt(np.pi) / 2, 3: np.cbrt(np.pi / 6)}
@@ -29,7 +29,7 @@ def reliability(positions: np.ndarray, neighbors: np.ndarray, threads: int = 1) 
     scores = np.empty(cells, np.float32)
 
     def score(start: int) -> None:
-        rows = slice(start, start + _CHUNK)
+        rows = slice(start, start + CHUNK)
         found = neighbors[rows]
         squared = np.sum([np.square(axis[found] - axis[rows, None]) for axis in axes], axis=0)
         squared[found < 0] = np.inf
@@ -41,7 +41,7 @@ def reliability(positions: np.ndarray, neighbors: np.ndarray, threads: int = 1) 
         scores[rows] = 1 - np.log(crowd / least) / np.log(np.maximum(by_chance / least, 2))
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(score, range(0, cells, _CHUNK)))
+        list(pool.map(score, range(0, cells, CHUNK)))
     return np.clip(scores, 0, 1)
 
 
@@ -59,12 +59,12 @@ class Census:
         shape = tuple(len(edges) + 1 for edges in self.edges)
 
         def bins_of(start: int) -> np.ndarray:
-            axes = zip(self.edges, positions[start : start + _CHUNK].T, strict=True)
+            axes = zip(self.edges, positions[start : start + CHUNK].T, strict=True)
             ends = [np.maximum(np.searchsorted(edges, axis), 1) for edges, axis in axes]
             return np.ravel_multi_index(ends, shape)
 
         with ThreadPoolExecutor(threads) as pool:
-            found = np.concatenate(list(pool.map(bins_of, range(0, cells, _CHUNK))))
+            found = np.concatenate(list(pool.map(bins_of, range(0, cells, CHUNK))))
         table = np.bincount(found, minlength=np.prod(shape))
         self.table = table.reshape(shape).astype(np.int32)
         for axis in range(dims):

@@ -87,6 +87,9 @@ class Settings(
         elsewhere = (ExecutionSettings, QueueSettings)
         return {n: getattr(self, n) for n, s in DECLARED.items() if s.group not in elsewhere}
 
+    def with_threads(self, threads: int) -> Self:
+        return self.stored(vars(self) | {"threads": threads})
+
     def restricted_to(self, names: Collection[str]) -> Self:
         """With each other setting that could bear on a result back at its default."""
         others = {name: DECLARED[name].default for name in self.of_results() if name not in names}

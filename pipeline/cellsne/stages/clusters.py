@@ -101,7 +101,7 @@ def _summary(clusters: Clusters) -> Iterator[str]:
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     """The graph has 25 edges a cell, of 8 bytes, and so has the first of its coarser networks."""
     reading = 8 * neighbors.block_edges(size, settings)
-    return MemoryEstimate(500 * size.cells, 20 * size.cells + reading)
+    return MemoryEstimate(520 * size.cells, 20 * size.cells + reading)
 
 
 STAGE = Stage(

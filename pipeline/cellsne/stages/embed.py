@@ -24,9 +24,7 @@ def _compute(context: Context) -> Embedding:
     joint, room = context[affinity.STAGE], None
     # Without --memory, nothing is known of another machine's.
     if settings.memory is not None or not settings.scheduler:
-        need = _streaming(graph.cells, rows_per_block(graph.cells) * graph.k)
-        others = BASE * (settings.workers or 0)
-        room = budget(settings) - others - need.total(settings.threads or usable_cores())
+        room = _room(graph.cells, rows_per_block(graph.cells) * graph.k, settings)
     return embed(runner, graph, context[sigma.STAGE], joint, start, settings, room=room)
 
 
@@ -38,8 +36,15 @@ def _summary(result: Embedding) -> Iterator[str]:
 
 
 def _streaming(cells: int, block_edges: int) -> MemoryEstimate:
-    """A task reads one block: of P, or of the graph for the final KL."""
+    """A task reads one block of the graph for the final KL, when P is no longer held."""
     return MemoryEstimate(_BYTES_A_CELL * cells, 28 * block_edges)
+
+
+def _room(cells: int, block_edges: int, settings: Settings) -> int:
+    """The bytes of P that may be held, while each thread reads a block of the rest."""
+    own = budget(settings) - BASE * (settings.workers or 0)
+    reading = 10 * block_edges * (settings.threads or usable_cores())
+    return own - _streaming(cells, block_edges).total(0) - reading
 
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:

@@ -242,6 +242,8 @@ def _screen_cells(
         sums.add(block, fates > 0, reciprocal(depths) if transform == "log1p" else None)
         all_measures.append(measures)
         all_fates.append(fates)
+        # Or two blocks would be held while the next is read.
+        del stored, block
     fates = np.concatenate(all_fates)
     both = GeneSums(sums.table.sum(axis=0))
     return CellScreen(

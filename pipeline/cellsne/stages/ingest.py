@@ -152,6 +152,6 @@ STAGE = contract.Stage(
     compute=_compute,
     settings=tuple(field.name for field in fields(InputSettings) if field.name != "obs"),
     reads_input=True,
-    memory=lambda size, settings: MemoryEstimate(300 * size.input_cells),
+    memory=lambda size, settings: MemoryEstimate(300 * size.input_cells, 20 * size.block_nonzeros),
     size=_size,
 )

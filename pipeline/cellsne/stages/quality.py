@@ -21,11 +21,13 @@ from cellsne.quality.labels import (
 )
 from cellsne.quality.measures import Measures, measure, middle_scale_kept, principal_plane
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
-from cellsne.quality.reliability import NEIGHBORS, reliability
+from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
 from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
 from cellsne.records import Record
+from cellsne.settings import Settings
 from cellsne.stages import clusters, embed, metadata, normalize
-from cellsne.stages.contract import Context, Results, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.neighbors import block_edges
 from cellsne.stored_names import from_stored, to_stored
 
 _MARKERS_A_GROUP = 4
@@ -198,6 +200,12 @@ def _summary(quality: Quality) -> Iterator[str]:
         yield f"caution: {diagnosis.title}.\n  {diagnosis.finding}\n  {diagnosis.remedy}"
 
 
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    """A thread reads a block of the graph, or scores some cells."""
+    task = max(6 * block_edges(size, settings), 600 * min(size.cells, CHUNK))
+    return MemoryEstimate((200 + 4 * size.dims(settings)) * size.cells, task)
+
+
 STAGE = Stage(
     name="quality",
     version=2,
@@ -205,5 +213,5 @@ STAGE = Stage(
     compute=_compute,
     summary=_summary,
     reads=(metadata.STAGE, embed.STAGE, clusters.STAGE),
-    memory=lambda size, settings: MemoryEstimate((200 + 4 * size.dims(settings)) * size.cells),
+    memory=_memory,
 )

@@ -124,10 +124,10 @@ def optimize(
         frames[optimizer.step] = optimizer.positions[watched]
         schedule = optimizer.schedule
         reason = 3 if stopped else schedule.open_end * (1 + (optimizer.step == AUTO_LIMIT))
+        correlation = terms[0].correlation(optimizer) if terms else np.nan
         outcome = (
             *(optimizer.kl(), optimizer.step, schedule.early_steps),
-            *(schedule.rate_at(schedule.late_start, cells), reason),
-            terms[0].correlation(optimizer) if terms else np.nan,
+            *(schedule.rate_at(schedule.late_start, cells), reason, correlation),
         )
         return Optimized(
             **film(),

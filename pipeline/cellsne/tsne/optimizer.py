@@ -168,6 +168,8 @@ class Optimizer:
     def kl(self) -> float:
         """The KL divergence from the whole of P, not from its thinned edges."""
         if self._method.sampled and isinstance(self._repel, BarnesHut):
+            # The graph's blocks are read in place of the edges.
+            self._laid = None
             unused = column(self.cells, self.width)
             log_z = self._repel(self._motion.positions, unused, self._method.theta)[1]
         else:
