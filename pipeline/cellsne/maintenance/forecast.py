@@ -1,7 +1,7 @@
 """What a run will take: time, memory and disk, stage by stage, before any of it is done.
 
-Memory is what --memory itself plans by. The other factors are fitted to the runs that
-`benchmarks/scale.py` and `benchmarks/serial.py` measure.
+Memory is what --memory itself plans by. Seconds are those of a Zen 1 core. The other factors are
+fitted to the runs that `benchmarks/scale.py` and `benchmarks/serial.py` measure.
 """
 
 import math
@@ -94,16 +94,16 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
     # Beyond a million cells, what a class's edges lead to no longer fits the cache.
     uncached = min(max(cells / 2e6, 1), 5)
     costs = {
-        START: _Cost(3e-9 * entries, 2, 0.06),
+        START: _Cost(3e-9 * entries, 2, 0.04),
         "ingest": _Cost(3.5e-6 * read + 4e-8 * copied, 0.2, 1, 17 * read + 5 * copied),
         "metadata": _Cost(3e-6 * read, 0.1, 1, 17 * read),
-        "filter": _Cost(1.5e-8 * entries, 0.2, 0.06, 85 * read),
-        "normalize": _Cost(1.8e-8 * entries, 0.2, 0.08, 2 * chosen),
-        "pca": _Cost(1.6e-7 * chosen, 0.7, 0.05, 4 * values),
-        "sigma": _Cost(3e-8 * edges, 0.1, 0.08, 16 * cells),
-        "clusters": _Cost(1.4e-5 * cells * uncached**0.7, 0.1, 0.09, 4 * cells),
-        "quality": _Cost(2.3e-7 * values, 0.3, 0.11, 16 * cells),
-        "markers": _Cost(4.8e-8 * entries, 0.5, 0.1, min(4 * entries, 6e7), 2.3 * entries),
+        "filter": _Cost(1.5e-8 * entries, 0.2, 0.08, 85 * read),
+        "normalize": _Cost(1.8e-8 * entries, 0.2, 0.11, 2 * chosen),
+        "pca": _Cost(1.6e-7 * chosen, 0.7, 0.06, 4 * values),
+        "sigma": _Cost(3e-8 * edges, 0.1, 0.16, 16 * cells),
+        "clusters": _Cost(1.4e-5 * cells * uncached**0.7, 0.1, 0.07, 4 * cells),
+        "quality": _Cost(2.3e-7 * values, 0.3, 0.2, 16 * cells),
+        "markers": _Cost(4.8e-8 * entries, 0.5, 0.09, min(4 * entries, 6e7), 2.3 * entries),
         WRITING: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
     }
     if settings.use_rep:
@@ -112,9 +112,9 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
     if cells <= EXACT_UP_TO or neighbors.is_out_of_core(settings, cells):
         # Each cell scans a share of its class, and classes grow with the atlas.
         search = 1.65e-6 * values * (cells / 1e6) ** (0.5 if cells > 1e6 else 0.15)
-        costs["neighbors"] = _Cost(search, 0.5, 0.065, 8 * edges, 10 * values)
-        costs["affinity"] = _Cost(1.2e-7 * edges, 0.2, 0.13, _BYTES_OF_P * edges, 2 * edges)
+        costs["neighbors"] = _Cost(search, 0.5, 0.07, 8 * edges, 10 * values)
+        costs["affinity"] = _Cost(1.2e-7 * edges, 0.2, 0.15, _BYTES_OF_P * edges, 2 * edges)
         if is_rescaled(settings) and settings.n_iter in (None, "auto"):
             steps = 3e-5 * cells + 3.3e-7 * edges * uncached**0.7
-            costs["embed"] = _Cost(steps, 0.5, 0.026, 4 * settings.dims * cells)
+            costs["embed"] = _Cost(steps, 0.5, 0.037, 4 * settings.dims * cells)
     return costs
