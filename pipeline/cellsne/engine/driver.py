@@ -290,8 +290,9 @@ def _within_budget(settings: Settings, need: MemoryEstimate, executor: Executor)
     """For a stage that starts threads of its own."""
     if settings.memory is None:
         return settings
-    own = budget(settings) - BASE * executor.local_workers
-    return settings.with_threads(need.tasks_within(own, settings.threads or usable_cores()))
+    workers = executor.local_workers
+    threads = (workers or 1) * settings.threads if settings.threads else usable_cores()
+    return settings.with_threads(need.tasks_within(budget(settings) - workers * BASE, threads))
 
 
 def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:
