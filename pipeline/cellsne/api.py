@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import single_threaded_blas
+from cellsne.cluster.heap import use_one_heap
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.driver import Driver, driving, identify
@@ -268,6 +269,8 @@ def open(path: Location, *, map: str | None = None) -> Run:
 
 def fulfil(request: Request, observer: Observer, queued: Connect | None = None) -> Run:
     """`queued` connects to workers that are jobs of a queue, in place of local ones."""
+    if request.settings.memory is not None:
+        use_one_heap()
     found = identify(request, 0 if queued else request.settings.workers or 0)
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
         stored = driver.run(request, found, check_color_settings)

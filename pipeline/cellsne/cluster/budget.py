@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cellsne.cluster.machine import usable_memory
+from cellsne.cluster.machine import usable_cores, usable_memory
 from cellsne.settings.execution import ExecutionSettings, parse_size
 
 MIB = 2**20
@@ -26,5 +26,12 @@ class MemoryEstimate:
         return max(min((budget - self.total(0)) // self.task, threads), 1)
 
 
-def budget(settings: ExecutionSettings) -> int:
-    return usable_memory() if settings.memory is None else parse_size(settings.memory, "memory")
+def budget(settings: ExecutionSettings, workers: int = 0) -> int:
+    """Less the `BASE` of each of the `workers` that share the machine."""
+    whole = usable_memory() if settings.memory is None else parse_size(settings.memory, "memory")
+    return whole - workers * BASE
+
+
+def all_threads(settings: ExecutionSettings, workers: int) -> int:
+    """On one machine. With `workers`, --threads is for each of them."""
+    return (workers or 1) * settings.threads if settings.threads else usable_cores()

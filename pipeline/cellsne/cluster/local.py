@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import psutil
 
-from cellsne.cluster.budget import BASE, MemoryEstimate, budget
+from cellsne.cluster.budget import BASE, MemoryEstimate, all_threads, budget
 from cellsne.cluster.executor import Executor, Threads
 from cellsne.cluster.heap import release_freed_memory
 from cellsne.cluster.keys import new_keys
@@ -97,8 +97,7 @@ def local_cluster(settings: Settings, storage: Storage, launcher: Launcher) -> I
         pool = Processes(launcher, arguments, (budget(settings) - BASE) // workers)
         stack.callback(pool.stop)
         ticket = stack.enter_context(ticket_for(storage))
-        own = min(workers * threads, cores) if settings.threads else cores
-        here = Threads(own, budget(settings) - workers * BASE)
+        here = Threads(min(all_threads(settings, workers), cores), budget(settings, workers))
         executor = LocalCluster(client, ticket, settings, pool, here)
         executor.local_workers = workers
         yield executor

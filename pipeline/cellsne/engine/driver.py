@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cellsne.blocks import Runner
-from cellsne.cluster.budget import BASE, MemoryEstimate, budget
+from cellsne.cluster.budget import MemoryEstimate, all_threads, budget
 from cellsne.cluster.choice import Connect, connect
 from cellsne.cluster.executor import Executor, single_threaded_blas
-from cellsne.cluster.heap import use_one_heap
 from cellsne.cluster.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
@@ -258,8 +257,6 @@ def preflight(request: Request, thorough: bool) -> Size | None:
 def identify(request: Request, local_workers: int) -> Identity:
     """The stamps are taken first, so that a change during the hashing is noticed."""
     settings = request.settings
-    if settings.memory is not None:
-        use_one_heap()
     size = preflight(request, thorough=settings.memory is not None)
     if size is None and settings.memory is not None and not could_fit_any(settings, local_workers):
         # Even reading it into the run folder would exceed the budget.
@@ -291,8 +288,8 @@ def _within_budget(settings: Settings, need: MemoryEstimate, executor: Executor)
     if settings.memory is None:
         return settings
     workers = executor.local_workers
-    threads = (workers or 1) * settings.threads if settings.threads else usable_cores()
-    return settings.with_threads(need.tasks_within(budget(settings) - workers * BASE, threads))
+    threads = need.tasks_within(budget(settings, workers), all_threads(settings, workers))
+    return settings.with_threads(threads)
 
 
 def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:

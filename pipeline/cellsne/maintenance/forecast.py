@@ -8,8 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cellsne.cluster.budget import BASE, budget
-from cellsne.cluster.machine import usable_cores
+from cellsne.cluster.budget import BASE, all_threads, budget
 from cellsne.engine.sizing import WRITING, least_memory, needs_of_run
 from cellsne.neighbors.choose import EXACT_UP_TO
 from cellsne.results.contents import holds_all
@@ -59,8 +58,8 @@ class Forecast:
 
 def forecast(size: Size, settings: Settings) -> Forecast:
     workers = settings.workers or 0
-    cores = (workers or 1) * settings.threads if settings.threads else usable_cores()
-    room = budget(settings) - workers * BASE if settings.memory else None
+    cores = all_threads(settings, workers)
+    room = budget(settings, workers) if settings.memory else None
     costs = _costs(size, settings)
     stages, stored, peak = [StageForecast(START, costs[START].seconds(cores), BASE, 0)], 0.0, 0.0
     for name, need in needs_of_run(size, settings).items():
@@ -91,8 +90,8 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
     whole = (entries + 40 * cells) * holds_all(cells, entries)
     copied = 0 if size.is_in_place else entries
     read = size.input_cells
-    # Beyond a million cells, what a class's edges lead to no longer fits the cache.
-    uncached = min(max(cells / 2e6, 1), 5)
+    # Beyond two million cells, what a class's edges lead to no longer fits the cache.
+    uncached = min(max(cells / 2e6, 1), 5) ** 0.7
     costs = {
         START: _Cost(3e-9 * entries, 2, 0.04),
         "ingest": _Cost(3.5e-6 * read + 4e-8 * copied, 0.2, 1, 17 * read + 5 * copied),
@@ -101,7 +100,7 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         "normalize": _Cost(1.8e-8 * entries, 0.2, 0.11, 2 * chosen),
         "pca": _Cost(1.6e-7 * chosen, 0.7, 0.06, 4 * values),
         "sigma": _Cost(3e-8 * edges, 0.1, 0.16, 16 * cells),
-        "clusters": _Cost(1.4e-5 * cells * uncached**0.7, 0.1, 0.07, 4 * cells),
+        "clusters": _Cost(1.4e-5 * cells * uncached, 0.1, 0.07, 4 * cells),
         "quality": _Cost(2.3e-7 * values, 0.3, 0.2, 16 * cells),
         "markers": _Cost(4.8e-8 * entries, 0.5, 0.09, min(4 * entries, 6e7), 2.3 * entries),
         WRITING: _Cost(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, 8 * (whole + chosen) + 4 * values),
@@ -115,6 +114,6 @@ def _costs(size: Size, settings: Settings) -> dict[str, _Cost]:
         costs["neighbors"] = _Cost(search, 0.5, 0.07, 8 * edges, 10 * values)
         costs["affinity"] = _Cost(1.2e-7 * edges, 0.2, 0.15, _BYTES_OF_P * edges, 2 * edges)
         if is_rescaled(settings) and settings.n_iter in (None, "auto"):
-            steps = 3e-5 * cells + 3.3e-7 * edges * uncached**0.7
+            steps = 3e-5 * cells + 3.3e-7 * edges * uncached
             costs["embed"] = _Cost(steps, 0.5, 0.037, 4 * settings.dims * cells)
     return costs

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cellsne.cluster.budget import BASE, MemoryEstimate, budget
+from cellsne.cluster.budget import MemoryEstimate, budget
 from cellsne.cluster.machine import usable_cores
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.settings import Settings
@@ -42,7 +42,7 @@ def _streaming(cells: int, block_edges: int) -> MemoryEstimate:
 
 def _room(cells: int, block_edges: int, settings: Settings) -> int:
     """The bytes of P that may be held, while each thread reads a block of the rest."""
-    own = budget(settings) - BASE * (settings.workers or 0)
+    own = budget(settings, settings.workers or 0)
     reading = 10 * block_edges * (settings.threads or usable_cores())
     return own - _streaming(cells, block_edges).total(0) - reading
 

@@ -48,7 +48,7 @@ class Layout:
         chunks = max(math.ceil(array.nbytes / CHUNK_BYTES), 1)
         return cls(array.dtype.name, array.shape, math.ceil(rows / chunks))
 
-    @cached_property
+    @property
     def is_text(self) -> bool:
         return self.dtype in _TEXT_KINDS
 
