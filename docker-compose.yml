@@ -20,7 +20,7 @@ x-cellsne: &cellsne
 services:
   keys:
     <<: *cellsne
-    command: python -m cellsne.cluster.keys /keys
+    command: python -m cellsne.execution.certificates /keys
 
   scheduler:
     <<: *cellsne

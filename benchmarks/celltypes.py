@@ -23,10 +23,10 @@ from sklearn.metrics import adjusted_mutual_info_score, roc_auc_score
 import cellsne
 from benchmarks.batches import kang, mixology, plates
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, measure, print_table
-from cellsne.celltypes.leiden import leiden
-from cellsne.readers.sparse import Csr
+from cellsne.analysis.leiden import leiden
+from cellsne.core.sparse import Csr
+from cellsne.core.thread_team import ThreadTeam
 from cellsne.results.graph import connectivities
-from cellsne.tsne.thread_team import ThreadTeam
 
 LEIDEN_PEERS = ("igraph", "crest-sc", "graspologic-native", "networkit", "scikit-network")
 MARKER_PEERS = ("illico", "crest-sc")

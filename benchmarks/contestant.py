@@ -82,7 +82,7 @@ def components(tool: str, path: str, threads: int) -> np.ndarray:
     if tool == "scanpy-types":
         return scanpy_cell_types(path)
     import cellsne
-    from cellsne.records import join
+    from cellsne.core.records import join
 
     with tempfile.TemporaryDirectory() as out:
         return join(cellsne.run(path, out, until="pca", threads=threads).representation).x

@@ -11,7 +11,7 @@ import pandas as pd
 
 import cellsne
 from benchmarks.measure import SHARED_DATA, WORK, atlas
-from cellsne.records import join
+from cellsne.core.records import join
 from cellsne.stages.filter import USUAL_MIN_GENES
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist

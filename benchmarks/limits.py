@@ -14,21 +14,21 @@ import numpy as np
 
 from benchmarks.inputs import matrix
 from benchmarks.measure import THREADS, WORK, print_table
-from cellsne.blocks import InMemory
-from cellsne.kernels import descent, repulsion, tree
+from cellsne.core.blocks import InMemory
+from cellsne.core.thread_team import ThreadTeam
+from cellsne.embedding.tsne import fit, plan
+from cellsne.embedding.tsne.barnes_hut import BarnesHut
+from cellsne.embedding.tsne.embed import CHECKPOINT_EVERY
+from cellsne.embedding.tsne.optimizer import Optimizer
 from cellsne.kernels._jit import lean_kernel
-from cellsne.kernels.memory import column, read_lanes
-from cellsne.kernels.simd import LANES, multiply_add, spread, total
 from cellsne.kernels.team import new_job
+from cellsne.kernels.tsne import descent, repulsion, tree
+from cellsne.kernels.vector.memory import column, read_lanes
+from cellsne.kernels.vector.simd import LANES, multiply_add, spread, total
 from cellsne.neighbors import nearest
 from cellsne.settings.mapping import MapSettings
 from cellsne.store.checkpoints import Checkpoints
 from cellsne.store.storage import open_storage
-from cellsne.tsne import fit, plan
-from cellsne.tsne.barnes_hut import BarnesHut
-from cellsne.tsne.embed import CHECKPOINT_EVERY
-from cellsne.tsne.optimizer import Optimizer
-from cellsne.tsne.thread_team import ThreadTeam
 
 # Additions, multiplications and the one division, in 2-D; and the bytes of an edge.
 PAIR_FLOPS, EDGE_FLOPS, EDGE_BYTES = 13, 11, 6

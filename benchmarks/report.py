@@ -10,7 +10,7 @@ from statistics import median
 
 from benchmarks.measure import CELLSNE, GIB, WORK, atlas, measure, print_table
 from cellsne.store.manifest import OUTPUTS
-from tests.report.support import open_chromium, page_data
+from tests.support.reports import open_chromium, page_data
 
 OPENINGS = 3
 # Seconds from the start of the navigation to the first frame with the map, and to the file's end.

@@ -14,10 +14,10 @@ from scipy.spatial.distance import cdist
 from benchmarks.inputs import matrix
 from benchmarks.measure import THREADS, WORK, measure, print_table
 from benchmarks.search_peers import recall
-from cellsne.blocks import InMemory
+from cellsne.core.blocks import InMemory
+from cellsne.embedding.tsne import fit
 from cellsne.neighbors import Graph
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne import fit
 
 PEERS = ("faiss", "hnswlib", "PiPNN", "pynndescent")
 JUDGED = 1000

@@ -17,11 +17,11 @@ from benchmarks.inputs import matrix
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, print_table
 from benchmarks.quality import COLUMNS, Judge
 from benchmarks.search import search
-from cellsne.blocks import InMemory
-from cellsne.records import join
+from cellsne.core.blocks import InMemory
+from cellsne.core.records import join
+from cellsne.embedding.tsne import fit, plan
+from cellsne.embedding.tsne.embed import optimize
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne import fit, plan
-from cellsne.tsne.embed import optimize
 
 
 def approximations(name: str) -> Iterator[tuple]:

@@ -4,23 +4,24 @@ from pathlib import Path
 import pytest
 
 from tests.data.fetch import FOLDER
+from tests.support.fixtures import cli, finished, reference  # noqa: F401
 
 # Started first, so that no worker is left alone with one of them at the end.
 SLOW_FILES = [
-    "cluster/test_slurm.py",
-    "tsne/test_neighbors.py",
-    "cluster/test_hosts.py",
-    "tsne/test_optimizer.py",
-    "report/test_diagnoses.py",
-    "cluster/test_machine.py",
-    "cluster/test_s3.py",
+    "execution/test_slurm.py",
+    "neighbors/test_neighbors.py",
+    "execution/test_hosts.py",
+    "embedding/test_optimizer.py",
+    "quality/test_diagnoses.py",
+    "execution/test_machine.py",
+    "execution/test_s3.py",
     "report/test_browser.py",
-    "family/test_parametric.py",
-    "family/test_placement.py",
-    "tsne/test_quality.py",
-    "family/test_docs.py",
-    "pipeline/test_same_bits.py",
-    "prep/test_docs.py",
+    "estimators/test_parametric.py",
+    "estimators/test_placement.py",
+    "embedding/test_quality.py",
+    "docs/test_family_page.py",
+    "engine/test_same_bits.py",
+    "docs/test_pages.py",
 ]
 
 

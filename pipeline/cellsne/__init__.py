@@ -26,6 +26,9 @@ __all__ = [
     "tl",
 ]
 
+# Job scripts and pickles of earlier releases name modules that have since moved.
+__path__.append(f"{__path__[0]}/compat/modules")
+
 # Loaded on first use, so that `cellsne --help` imports neither Numba nor pandas.
 _HOMES = {
     "DynamicTSNE": "cellsne.estimators.dynamic",

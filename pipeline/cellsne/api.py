@@ -7,17 +7,18 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cellsne.cluster.choice import Connect, connect
-from cellsne.cluster.executor import single_threaded_blas
-from cellsne.cluster.heap import use_one_heap
-from cellsne.cluster.machine import usable_cores
+from cellsne.compat.folders.format_1 import planner_for
+from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.driver import Driver, driving, identify
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
+from cellsne.execution.choice import Connect, connect
+from cellsne.execution.executor import single_threaded_blas
+from cellsne.execution.heap import use_one_heap
 from cellsne.outputs import update_outputs, write_outputs
-from cellsne.plotting.keys import check_color_settings
+from cellsne.plotting.lookup import check_color_settings
 from cellsne.results.zoom import request_of
 from cellsne.settings import Settings, lookup
 from cellsne.stages.contract import Stage
@@ -195,8 +196,8 @@ class Run(StoredRun):
         >>> placed.obsm["X_tsne"].shape, "predicted_cellsne_cluster" in placed.obs
         ((5, 2), True)
         """
-        from cellsne.projection.project import project
         from cellsne.results.assemble import as_anndata
+        from cellsne.results.projection.project import project
 
         labels = [label] if isinstance(label, str) else list(label)
         threads = lookup("threads").convert(threads) or usable_cores()
@@ -273,7 +274,9 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
         use_one_heap()
     found = identify(request, 0 if queued else request.settings.workers or 0)
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
-        stored = driver.run(request, found, check_color_settings)
+        request.write_given_files()
+        planner = planner_for(request, found.fingerprint)
+        stored = driver.run(request, found, planner, check_color_settings)
         finished = Run(*(getattr(stored, field.name) for field in fields(stored)))
         if all(stage in finished for stage in graph.of_run(request.settings)):
             is_unchanged = request.stamps() == found.stamps

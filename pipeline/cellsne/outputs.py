@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cellsne._version import __version__
-from cellsne.cluster.budget import MemoryEstimate, budget
-from cellsne.cluster.heap import release_freed_memory
-from cellsne.cluster.machine import usable_cores
+from cellsne.core.groups import LABEL
+from cellsne.core.machine import usable_cores
 from cellsne.engine.observer import Observer
 from cellsne.engine.sizing import need_of_outputs
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
-from cellsne.quality.labels import LABEL
+from cellsne.execution.budget import MemoryEstimate, budget
+from cellsne.execution.heap import release_freed_memory
 from cellsne.results.contents import is_too_large, result_of
-from cellsne.store.keys import hash_file, hash_json
+from cellsne.store.hashing import hash_file, hash_json
 from cellsne.store.manifest import (
     LABELS,
     MARKERS,
@@ -71,7 +71,7 @@ def _reason_to_leave_result(run: StoredRun) -> str | None:
     recorded = find_json(run.storage, OUTPUT_RECORD).get(RESULT, {})
     if content is not None and content != recorded.get("content"):
         return "was changed after cellsne wrote it"
-    if content is not None and run["ingest"].original is not None and not is_too_large(run):
+    if content is not None and run.source.original is not None and not is_too_large(run):
         try:
             run.check_input()
         except InputError:
@@ -178,7 +178,7 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
 
 
 def _need(run: StoredRun) -> MemoryEstimate:
-    filtered, groups = run["filter"], len(run["markers"].groups.sizes) if "markers" in run else 0
+    filtered, groups = run.kept, len(run["markers"].groups.sizes) if "markers" in run else 0
     return need_of_outputs(filtered.input_cells, filtered.input_genes, groups)
 
 

@@ -10,16 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from scipy.sparse import issparse
 
+from cellsne.core.groups import LABEL
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.figure import draw_panel, draw_panels
-from cellsne.plotting.keys import GeneNames, unknown_key
+from cellsne.plotting.lookup import GeneNames, unknown_key
 from cellsne.plotting.palette import MISSING, RAMP
 from cellsne.plotting.panels import Style, make_panels
 from cellsne.plotting.picture import over_map
-from cellsne.quality.labels import LABEL, Column, most_telling, read_column, read_columns
-from cellsne.readers.colors import stored_colors
+from cellsne.quality.labels import Column, most_telling, read_column, read_columns
+from cellsne.readers.matrices.colors import stored_colors
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -140,7 +140,7 @@ def tsne(
         else:
             x = choose_representation(adata, use_rep, n_pcs, threads)
             run = _run_in_folder(adata, x, out, checked, threads, start)
-            embedding, widths = run["embed"], run["sigma"]
+            embedding, widths = run.map, run["sigma"]
 
     parameters = tsne_parameters(embedding, widths, metric, use_rep) | {"n_jobs": threads}
     adata.obsm[key_added or "X_tsne"] = np.array(embedding.positions)

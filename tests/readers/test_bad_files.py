@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from cellsne import InputError
-from cellsne.blocks import InMemory
+from cellsne.core.blocks import InMemory
 from cellsne.readers.opening import preflight
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages.ingest import ingest

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 import cellsne
 from cellsne import InputError
-from cellsne.readers.mitochondria import mitochondrial
+from cellsne.readers.names.mitochondria import mitochondrial
 from cellsne.readers.summary import summarize
 from cellsne.settings.inputs import InputSettings
 from tests.readers import writers

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import cellsne
-from cellsne import downloads
 from cellsne.cli.main import main
+from cellsne.core import downloads
 from tests.readers import writers
 from tests.readers.writers import counts, read, whole
 

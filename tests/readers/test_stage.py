@@ -6,8 +6,8 @@ import pytest
 
 import cellsne
 from cellsne.engine.request import Request
-from cellsne.readers.files import File
 from cellsne.readers.fingerprint import fingerprint
+from cellsne.readers.io.files import File
 from cellsne.readers.opening import preflight
 from cellsne.settings.inputs import InputSettings
 from tests.readers import writers

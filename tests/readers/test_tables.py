@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cellsne import InputError
-from cellsne.readers import decoding
+from cellsne.readers.text import decoding
 from tests.readers.writers import barcodes, read, remarks, whole
 
 pytestmark = pytest.mark.second_set

@@ -6,9 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 from cellsne import InputError
-from cellsne.readers.mitochondria import mitochondrial
-from cellsne.readers.plausibility import cell_digests, doubts
-from cellsne.readers.sparse import check_offsets
+from cellsne.readers.matrices.sparse import check_offsets
+from cellsne.readers.names.mitochondria import mitochondrial
+from cellsne.readers.plausibility import cell_digests, misreading_signs
 from tests.readers import writers
 from tests.readers.writers import annotated, barcodes, counts, read, remarks, whole
 
@@ -175,5 +175,7 @@ def test_the_last_net_lets_real_data_through(name, shared_data):
     source = read(shared_data / "counts" / name)
     blocks = [source.block(index) for index in range(source.n_blocks)]
     totals = sum(np.bincount(block.indices, block.data, source.shape[1]) for block in blocks)
-    assert not doubts(source.var().index, totals, np.concatenate([*map(cell_digests, blocks)]))
+    assert not misreading_signs(
+        source.var().index, totals, np.concatenate([*map(cell_digests, blocks)])
+    )
     assert "annotations" not in remarks(source)

@@ -12,8 +12,8 @@ import pandas as pd
 import scipy.io
 import scipy.sparse as sp
 
-from cellsne.blocks import InMemory
-from cellsne.readers.sparse import stack
+from cellsne.core.blocks import InMemory
+from cellsne.core.sparse import stack
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages.ingest import ingest
 

@@ -18,7 +18,7 @@ from cellsne.preprocess.conditions import choose_cells
 from cellsne.report import cells
 from cellsne.report import page as page_module
 from cellsne.results.label_table import clusters_of, read_label_table
-from tests.report.support import open_chromium, typed_counts, write_report
+from tests.support.reports import open_chromium, typed_counts, write_report
 
 MARKUP = [
     "</script><script>document.title='run'</script>",
@@ -246,7 +246,7 @@ def test_the_page_tells_what_was_odd_in_the_input_and_its_metadata(browser, tmp_
     with opened(browser, tmp_path / "run" / "report.html") as page:
         page.click("#facts a[href='#reading']")
         notes = page.locator("#reading li").all_inner_texts()
-    assert {run["ingest"].notes()[0], run["filter"].doubts[0]} < set(notes)
+    assert {run["ingest"].notes()[0], run["filter"].misreading_signs[0]} < set(notes)
     assert any(note.startswith("20 of 100 cells have no row in the metadata") for note in notes)
 
 

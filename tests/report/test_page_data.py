@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 
 import cellsne
 from cellsne.cli.main import main
+from cellsne.core.groups import Groups
 from cellsne.plotting.colorings import Colorings
-from cellsne.quality.labels import Groups
 from cellsne.quality.sampling import cell_weights, choose_cells
 from cellsne.report import page, umap
-from tests.report.support import page_data, points, typed_counts, write_report
+from tests.support.reports import page_data, points, typed_counts, write_report
 
 
 def column_of(data, name):
@@ -41,8 +41,8 @@ def test_the_page_holds_each_cells_own_place_label_and_expression(tmp_path):
     charts = {chart["title"]: chart for chart in data["charts"]["qc"]}
     assert charts["Counts in a cell"]["rules"] == [{"at": 1020, "name": "--min-counts 1,020"}]
     assert sum(charts["Counts in a cell"]["marks"][0]["y"]) == 400
-    fates = [amount["value"] for amount in charts["Cells lost at each filter"]["amounts"]]
-    assert fates == [adata.n_obs, 0, 400 - adata.n_obs]
+    tally = [amount["value"] for amount in charts["Cells lost at each filter"]["amounts"]]
+    assert tally == [adata.n_obs, 0, 400 - adata.n_obs]
 
 
 def test_the_methods_state_what_was_done(tmp_path):
@@ -194,9 +194,9 @@ def test_each_sample_shows_its_own_measures_and_losses(tmp_path):
     cellsne.run(counts, tmp_path, min_counts=950, max_counts=1500, n_iter=0)
     samples = page_data(tmp_path / "report.html")["samples"]
     own = [totals[counts.obs.donor == donor] for donor in samples["names"]]
-    fates = dict(samples["fates"])
-    assert fates["Removed: under 950 counts"] == [(each < 950).sum() for each in own]
-    assert fates["Removed: over 1,500 counts"] == [0, 0, 40]
+    tally = dict(samples["tally"])
+    assert tally["Removed: under 950 counts"] == [(each < 950).sum() for each in own]
+    assert tally["Removed: over 1,500 counts"] == [0, 0, 40]
     measure = next(each for each in samples["measures"] if each["unit"] == "counts")
     assert measure["limits"] == [950, 1500]
     assert [box[2] for box in measure["boxes"]] == [np.median(each) for each in own]

@@ -11,7 +11,7 @@ import pytest
 from cellsne import InputError
 from cellsne.store.lock import Lock, current_holder
 from cellsne.store.storage import StorageError, open_storage
-from tests.pipeline.helpers import wait_for
+from tests.support.runs import wait_for
 
 HOLD = """
 import sys, time

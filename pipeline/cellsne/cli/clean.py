@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne.maintenance.clean import plan_cleaning
+    from cellsne.engine.maintenance.clean import plan_cleaning
     from cellsne.store.lock import Lock
     from cellsne.store.manifest import read_manifest
 

@@ -13,10 +13,10 @@ from cellsne.api import fulfil
 from cellsne.cli.main import explained
 from cellsne.cli.progress import Lines, say
 from cellsne.cli.run import print_summary
-from cellsne.cluster.jobs import SETTINGS_FILE
-from cellsne.cluster.queued import queued_cluster
 from cellsne.engine import submission
 from cellsne.engine.request import Request
+from cellsne.execution.jobs import SETTINGS_FILE
+from cellsne.execution.queued import queued_cluster
 from cellsne.settings import EARLIER_DEFAULTS
 
 

@@ -22,9 +22,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(args: Namespace) -> int:
     from cellsne.api import reopened
     from cellsne.cli.run import shown
+    from cellsne.core.groups import LABEL
     from cellsne.engine.observer import Observer
     from cellsne.outputs import update_outputs
-    from cellsne.quality.labels import LABEL
     from cellsne.results.label_table import read_label_table
     from cellsne.results.labels import label_column, read_labels, write_labels
 
@@ -32,7 +32,7 @@ def execute(args: Namespace) -> int:
         earlier = {} if args.replace else read_labels(run.storage)
         labels = earlier | read_label_table(run, args.file)
         write_labels(run.storage, {cell: name for cell, name in labels.items() if name})
-        column = label_column(run, run["ingest"].obs().index)
+        column = label_column(run, run.source.obs().index)
         sizes = column[LABEL].value_counts() if column else {}
         for name, size in sizes.items():
             print(f"{size:>11,}  {name}")

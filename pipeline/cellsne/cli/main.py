@@ -15,9 +15,9 @@ from typing import Any, NoReturn
 
 from cellsne._version import __version__
 from cellsne.cli.progress import say
-from cellsne.cluster import ONE_BLAS_THREAD, ClusterError
+from cellsne.core.locations import redact
 from cellsne.errors import CellsneWarning, InputError
-from cellsne.locations import redact
+from cellsne.execution import ONE_BLAS_THREAD, ClusterError
 from cellsne.store.storage import StorageError, is_disk_full
 
 COMMANDS = {

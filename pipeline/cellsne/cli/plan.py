@@ -13,7 +13,7 @@ from cellsne.settings import Settings
 from cellsne.settings.execution import format_size, parse_size
 
 if TYPE_CHECKING:
-    from cellsne.maintenance.forecast import Forecast
+    from cellsne.engine.maintenance.forecast import Forecast
     from cellsne.stages.contract import Size
 
 _USUAL_GENES, _USUAL_NONZEROS, _USUAL_DIMS = 20_000, 1500, 50
@@ -45,8 +45,8 @@ def _count(text: str) -> int:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from cellsne.engine.maintenance.forecast import forecast
     from cellsne.engine.request import merged, with_absolute_paths
-    from cellsne.maintenance.forecast import forecast
 
     settings = with_absolute_paths(Settings(**merged(given_settings(args), args.config)))
     planned = forecast(_size(args, settings), settings)

@@ -33,11 +33,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from cellsne.api import open as open_run
-    from cellsne.cluster.executor import single_threaded_blas
-    from cellsne.cluster.machine import usable_cores
-    from cellsne.projection.project import project
+    from cellsne.core.machine import usable_cores
+    from cellsne.execution.executor import single_threaded_blas
     from cellsne.readers.fingerprint import input_paths
     from cellsne.results.export import export_format, refuse_inputs, write
+    from cellsne.results.projection.project import project
 
     export_format(Path(args.out))
     run, given, out = open_run(args.run), given_settings(args), Path(args.out).expanduser()

@@ -41,7 +41,7 @@ def execute(args: Namespace) -> int:
         raise InputError("UMAP is not installed.", "Run `pip install umap-learn`.")
     given = given_settings(args)
     with reopened(args.run, given) as (run, _):
-        colorings, cells = Colorings(run), run["filter"].cells
+        colorings, cells = Colorings(run), run.kept.cells
         colorings.resolve(colorings.default)
         for gene in run.settings.report_genes:
             colorings.genes.find(gene)

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from cellsne.api import fulfil
-    from cellsne.maintenance.reproduce import compare, request_from
+    from cellsne.engine.maintenance.reproduce import compare, request_from
     from cellsne.store.storage import open_storage
 
     original = open_storage(args.run)

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne.cluster.launcher import launcher
+    from cellsne.execution.launcher import launcher
 
     # The workers' imports then go on beside the driver's.
     with launcher() if is_given(args, "workers") else nullcontext():

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne.maintenance.status import status
+    from cellsne.engine.maintenance.status import status
 
     state = status(open_storage(args.run))
     if args.json:

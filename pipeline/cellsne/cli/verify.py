@@ -10,8 +10,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from cellsne.cluster.machine import usable_cores
-    from cellsne.maintenance.verify import verify
+    from cellsne.core.machine import usable_cores
+    from cellsne.engine.maintenance.verify import verify
 
     storage = open_storage(args.run)
     verdict = verify(storage, usable_cores())

@@ -10,11 +10,8 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cellsne.blocks import Runner
-from cellsne.cluster.budget import MemoryEstimate, all_threads, budget
-from cellsne.cluster.choice import Connect, connect
-from cellsne.cluster.executor import Executor, single_threaded_blas
-from cellsne.cluster.machine import usable_cores
+from cellsne.core.blocks import Runner
+from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.observer import Observer
@@ -22,8 +19,10 @@ from cellsne.engine.request import Request
 from cellsne.engine.runner import StageRunner
 from cellsne.engine.sizing import Size, bounded, check_fit, could_fit_any, peek
 from cellsne.engine.stored import StoredRun
-from cellsne.engine.upgrade import adopt_folders, with_search_version
 from cellsne.errors import InputError, warn
+from cellsne.execution.budget import MemoryEstimate, all_threads, budget
+from cellsne.execution.choice import Connect, connect
+from cellsne.execution.executor import Executor, single_threaded_blas
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
 from cellsne.stages.contract import Columns, Context, Inputs, Results, Stage, for_readers
@@ -59,18 +58,14 @@ class Driver:
     lock: Lock
     scratch: Path
 
-    def run(self, request: Request, found: Identity, check: Callable[[Results], None]) -> StoredRun:
+    def run(
+        self, request: Request, found: Identity, planner: Planner, check: Callable[[Results], None]
+    ) -> StoredRun:
         """Compute, resume or repair every stage that the request asks for.
 
         `check` is called as soon as the input's genes and columns are known, and may refuse.
         """
-        for name, content in request.given_files.items():
-            self.storage.write(name, [content])
         previous = layout.find_manifest(self.storage)
-        adopted = adopt_folders(request, found.fingerprint)
-        planner = Planner(
-            self.storage, found.fingerprint, with_search_version(request.settings, adopted), adopted
-        )
         try:
             return self._run_stages(request, found, planner, previous, check)
         except InputError:

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cellsne.downloads import readable
+from cellsne.core import frames
+from cellsne.core.downloads import readable
 from cellsne.engine import graph
 from cellsne.errors import InputError
-from cellsne.readers import frames
 from cellsne.settings import DECLARED, EARLIER_DEFAULTS, Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest
 from cellsne.stages.contract import R, Stage
 from cellsne.store.completion import find_result
-from cellsne.store.keys import hash_array, hash_file, hash_json
+from cellsne.store.hashing import hash_array, hash_file, hash_json
 from cellsne.store.records import Damaged
 from cellsne.store.storage import Storage, open_parent
 

@@ -9,15 +9,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from cellsne import downloads
+from cellsne.core import downloads
+from cellsne.core.locations import is_url, is_within, resolved
 from cellsne.engine.settings_file import read_settings
 from cellsne.errors import InputError
-from cellsne.locations import is_url, is_within, resolved
 from cellsne.readers.fingerprint import input_files, input_paths
 from cellsne.settings import DECLARED, Settings, lookup
 from cellsne.stages.contract import Inputs, for_readers
 from cellsne.store import manifest
-from cellsne.store.keys import hash_array
+from cellsne.store.hashing import hash_array
 from cellsne.store.storage import Storage, is_partial, locate, open_storage
 
 # Values of --init that are never the name of a file.
@@ -50,6 +50,10 @@ class Request:
     @property
     def named_inputs(self) -> list[str]:
         return [each for each in self.inputs if isinstance(each, str)]
+
+    def write_given_files(self) -> None:
+        for name, content in self.given_files.items():
+            self.storage.write(name, [content])
 
     def stamps(self) -> list[Any]:
         """Values that change when an input file is written, and that are quick to read."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, get_type_hints
 
-from cellsne.blocks import Producer
-from cellsne.cluster.executor import Advance, Executor, Threads
-from cellsne.records import Arrays, R, Record, Records
+from cellsne.core.blocks import Producer
+from cellsne.core.records import Arrays, R, Record, Records
+from cellsne.execution.executor import Advance, Executor, Threads
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.checkpoints import SUFFIX, Checkpoints
 from cellsne.store.records import find_record, write_record

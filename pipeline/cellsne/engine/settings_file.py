@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cellsne.errors import InputError
-from cellsne.readers.decoding import read_text
+from cellsne.readers.text.decoding import read_text
 from cellsne.settings import lookup
 
 

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cellsne.cluster.budget import BASE, MIB, MemoryEstimate, budget
+from cellsne.core.sparse import Csr
+from cellsne.embedding.tsne.plan import perplexities
 from cellsne.engine import graph
 from cellsne.errors import InputError
+from cellsne.execution.budget import BASE, MIB, MemoryEstimate, budget
 from cellsne.readers import opening
-from cellsne.readers.containers import StoredMatrix
 from cellsne.readers.dataset import Dataset
-from cellsne.readers.selection import Selection
-from cellsne.readers.sparse import Csr
+from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.samples.selection import Selection
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
 from cellsne.stages import markers
 from cellsne.stages.contract import Inputs, Size, for_readers
 from cellsne.stages.filter import cell_limits
-from cellsne.tsne.plan import perplexities
 
 WRITING = "outputs"
 _PLACES, _CELLS_A_PLACE = 16, 128
@@ -144,3 +144,12 @@ def check_fit(size: Size, settings: Settings, workers: int, *, is_late: bool = F
             + (", or fewer --workers." if workers else ".")
             + " What was read is kept." * is_late,
         )
+
+
+# Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
+MOST_NONZEROS = 250_000_000
+_EDGES_A_CELL = 40
+
+
+def holds_all(cells: int, nonzeros: float) -> bool:
+    return bool(nonzeros + _EDGES_A_CELL * cells <= MOST_NONZEROS)

@@ -13,9 +13,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from cellsne.cluster import ClusterError
-from cellsne.cluster.budget import MIB
-from cellsne.cluster.jobs import (
+from cellsne.engine.driver import preflight
+from cellsne.engine.request import Request
+from cellsne.engine.sizing import check_fit, needs_of_run
+from cellsne.errors import InputError
+from cellsne.execution import ClusterError
+from cellsne.execution.budget import MIB
+from cellsne.execution.jobs import (
     DRIVER_SCRIPT,
     SETTINGS_FILE,
     Jobs,
@@ -23,11 +27,7 @@ from cellsne.cluster.jobs import (
     jobs_folder,
     worker_script,
 )
-from cellsne.cluster.queues import QUEUES, Queue, call
-from cellsne.engine.driver import preflight
-from cellsne.engine.request import Request
-from cellsne.engine.sizing import check_fit, needs_of_run
-from cellsne.errors import InputError
+from cellsne.execution.queues import QUEUES, Queue, call
 from cellsne.settings import Settings
 from cellsne.store import manifest
 from cellsne.store.lock import current_holder
@@ -76,7 +76,7 @@ def prepare(request: Request) -> Request:
 
 def scripts(request: Request) -> dict[str, str]:
     """The driver's script, and the workers' with stand-ins for what only the driver knows."""
-    from cellsne.cluster.keys import Keys
+    from cellsne.execution.certificates import Keys
 
     folder = jobs_folder(request.storage)
     found = {

@@ -13,11 +13,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 
+from cellsne.embedding.tsne.dynamic import Coupling, fit_series, same_items, through_neighbors
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.estimators.restart import Folder, open_checkpoints
-from cellsne.tsne.dynamic import Coupling, fit_series, same_items, through_neighbors
 
 
 class DynamicTSNE(BaseEstimator):

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from sklearn.decomposition import TruncatedSVD
 
+from cellsne.embedding.tsne import plan
+from cellsne.embedding.tsne.fit import Fit, fit_map
 from cellsne.errors import InputError, warn
 from cellsne.neighbors.queries import Metric, smallest_in_rows
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne import plan
-from cellsne.tsne.fit import Fit, fit_map
 
 # Up to this many rows, brute force ends before pynndescent has compiled.
 MOST_BRUTE_FORCE_ROWS = 5000

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.cluster.machine import usable_cores
+from cellsne.core.machine import usable_cores
 from cellsne.errors import InputError
 from cellsne.settings import Settings
 from cellsne.settings.mapping import MapSettings

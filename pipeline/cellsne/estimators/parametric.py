@@ -14,15 +14,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cellsne.cluster.executor import single_threaded_blas
+from cellsne.embedding.tsne.fit import affinities
+from cellsne.embedding.tsne.network import Network
+from cellsne.embedding.tsne.parametric import MAP_SCALE, Training, train_decoder, train_encoder
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.estimators.restart import Folder, open_checkpoints
-from cellsne.readers.files import reading
-from cellsne.tsne.fit import affinities
-from cellsne.tsne.network import Network
-from cellsne.tsne.parametric import MAP_SCALE, Training, train_decoder, train_encoder
+from cellsne.execution.executor import single_threaded_blas
+from cellsne.readers.io.files import reading
 
 FORMAT, FORMAT_VERSION = "cellsne.ParametricTSNE", 1
 _FLOATS = (np.float32, np.float64)

@@ -6,15 +6,16 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
-from cellsne.blocks import InMemory
-from cellsne.cluster.executor import single_threaded_blas
+from cellsne.core.blocks import InMemory
+from cellsne.core.records import join
+from cellsne.core.sparse import Csr, stack
 from cellsne.errors import InputError, warn
+from cellsne.execution.executor import single_threaded_blas
 from cellsne.preprocess.components import Expression, fit_components, project
 from cellsne.preprocess.expression import select, to_sparse_rows
-from cellsne.readers.held import HeldMatrix
+from cellsne.readers.matrices.held import HeldMatrix
+from cellsne.readers.matrices.sparse import clean
 from cellsne.readers.source import spans
-from cellsne.readers.sparse import Csr, clean, stack
-from cellsne.records import join
 from cellsne.results.entries import pca_entries
 from cellsne.stages.pca import USUAL_COMPONENTS, component_count
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cellsne._version import __version__
-from cellsne.blocks import CheckpointStore, InMemory
+from cellsne.core.blocks import CheckpointStore, InMemory
 from cellsne.store.checkpoints import Checkpoints
-from cellsne.store.keys import hash_array, hash_json
+from cellsne.store.hashing import hash_array, hash_json
 from cellsne.store.storage import open_storage
 
 Folder = str | os.PathLike[str] | None

@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from cellsne.embedding.tsne import plan
+from cellsne.embedding.tsne.placement import NEIGHBORS, place, tail_of
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
 from cellsne.estimators.matrices import map_distances, map_rows
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.neighbors.queries import Metric, densified, nearest_rows
-from cellsne.tsne import plan
-from cellsne.tsne.placement import NEIGHBORS, place, tail_of
 
 Callback = Callable[[int, float, np.ndarray], object]
 _FLOATS = (np.float32, np.float64)

@@ -8,8 +8,8 @@ from numba import types
 
 from cellsne.kernels._jit import intrinsic, lean_kernel
 from cellsne.kernels._numba_internals import has_feature
-from cellsne.kernels.memory import access
-from cellsne.kernels.simd import call_named
+from cellsne.kernels.vector.memory import access
+from cellsne.kernels.vector.simd import call_named
 
 _WORD, _SUM, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 

@@ -16,7 +16,7 @@ from numba import types
 
 from cellsne.kernels._jit import inline_kernel, intrinsic
 from cellsne.kernels._numba_internals import array_struct
-from cellsne.kernels.simd import INT, call_named
+from cellsne.kernels.vector.simd import INT, call_named
 
 DONE = -1
 # Counters, a cache line apart.

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cellsne.blocks import Workspace
-from cellsne.kernels import quantized_prefilter, search
+from cellsne.core.blocks import Workspace
+from cellsne.core.records import Rows
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.simd import LANES
+from cellsne.kernels.neighbors import quantized_prefilter, search
+from cellsne.kernels.vector.simd import LANES
 from cellsne.neighbors import exact, metrics
 from cellsne.neighbors.graph import Neighbors, block_span, count_hits
 from cellsne.neighbors.groups import Arranged, group_cells
-from cellsne.records import Rows
 
 RECALL_SAMPLE = 500
 _CALIBRATION_SAMPLE = 1000

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cellsne.blocks import Runner
-from cellsne.kernels import search
+from cellsne.core.blocks import Runner
+from cellsne.core.records import Record, join
 from cellsne.kernels.arguments import typed
+from cellsne.kernels.neighbors import search
 from cellsne.neighbors import exact
 from cellsne.neighbors.partition import Partition
 from cellsne.neighbors.residual import Thresholds, remoteness, scan_exactly
-from cellsne.records import Record, join
 
 # Cells on which the recall is measured, and others on which the thresholds are set.
 _TESTED, _CALIBRATING = 400, 500

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from cellsne.blocks import Runner, Workspace
+from cellsne.core.blocks import Runner, Workspace
+from cellsne.core.records import OPTIONAL, Rows, join
 from cellsne.errors import InputError
 from cellsne.neighbors import blocked, metrics, residual
 from cellsne.neighbors.calibration import calibrate, thresholds_for
@@ -14,7 +15,6 @@ from cellsne.neighbors.exact import sort_pairs
 from cellsne.neighbors.graph import Graph, Neighbors, Order, block_count, block_span
 from cellsne.neighbors.kmeans import group_size
 from cellsne.neighbors.partition import partition
-from cellsne.records import OPTIONAL, Rows, join
 
 # Up to here the exact search costs little more than calibrating the blocked one.
 EXACT_UP_TO = 16_384
@@ -89,12 +89,14 @@ def _by_residuals(
     parted = partition(runner, rows, cells, metric, seed)
     truth = calibrate(runner, parted, k, seed)
     # The smaller the groups, the more of a tile is scanned beyond what the thresholds ask for.
-    for prefix, boldness in (
+    for prefix, miss_exponent in (
         ("", 2.1 + 170 / group_size(cells)),
         ("second-", 1.5),
         ("third-", 0.2),
     ):
-        thresholds = runner.once(f"{prefix}thresholds", thresholds_for, truth, 1 - recall**boldness)
+        thresholds = runner.once(
+            f"{prefix}thresholds", thresholds_for, truth, 1 - recall**miss_exponent
+        )
         given = parted, thresholds, cells, k, metric
         blocks = runner.map(f"{prefix}search", residual.search_block, block_count(cells), *given)
         if (found := _recall(blocks, k)) >= recall:

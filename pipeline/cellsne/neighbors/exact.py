@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from cellsne.kernels import search
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.simd import LANES
+from cellsne.kernels.neighbors import search
+from cellsne.kernels.vector.simd import LANES
 
 _QUERIES_PER_TASK = 512
 # Floats in a run of tiles that stays in the first-level cache while the queries pass.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.kernels.edges import WINDOW
-from cellsne.records import OPTIONAL, Record
+from cellsne.core.records import OPTIONAL, Record
+from cellsne.kernels.tsne.edges import WINDOW
 
 
 def rows_per_block(cells: int) -> int:

@@ -4,12 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from cellsne.kernels.simd import LANES
+from cellsne.core.records import OPTIONAL
+from cellsne.core.stored_names import stored_as
+from cellsne.kernels.vector.simd import LANES
 from cellsne.neighbors import kmeans
 from cellsne.neighbors.exact import to_tiles
 from cellsne.neighbors.graph import Order
-from cellsne.records import OPTIONAL
-from cellsne.stored_names import stored_as
 
 _DISTRICT_SIZE = 8192
 

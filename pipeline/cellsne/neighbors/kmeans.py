@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import scipy.sparse
 
-from cellsne.kernels.simd import LANES
+from cellsne.kernels.vector.simd import LANES
 from cellsne.neighbors.exact import squared_distances, to_tiles
 
 SAMPLED_PER_DISTRICT = 128

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellsne.core.records import Rows, join
 from cellsne.errors import InputError
 from cellsne.neighbors.exact import rescaled, scale_for
-from cellsne.records import Rows, join
 
 FAST = ("euclidean", "l2", "sqeuclidean", "cosine", "correlation")
 ANGULAR = ("cosine", "correlation")

@@ -8,13 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from cellsne.blocks import Runner, Workspace
+from cellsne.core.blocks import Runner, Workspace
+from cellsne.core.records import Record, Rows, join, take_rows
+from cellsne.core.shuffle import Sent, ShuffleIndex, index_shuffle
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.residual_codes import encode_candidates, new_codes
+from cellsne.kernels.neighbors.residual_codes import encode_candidates, new_codes
 from cellsne.neighbors import kmeans, metrics
 from cellsne.neighbors.graph import Order
-from cellsne.records import Record, Rows, join, take_rows
-from cellsne.shuffle import Sent, ShuffleIndex, index_shuffle
 
 _GROUPS_A_DISTRICT = 48
 
@@ -27,7 +27,7 @@ class Survey(Record):
     has_null: np.ndarray
 
 
-class Shuffled(Sent, Order):
+class CellsByDistrict(Sent, Order):
     """Some of the input's cells, sorted by district."""
 
     x: np.ndarray
@@ -131,11 +131,11 @@ def _survey(
 
 def _shuffle(
     task: int, rows: Sequence[Rows], step: int, form: metrics.EuclideanForm, survey: Survey
-) -> Shuffled:
+) -> CellsByDistrict:
     x, centers = form(join(rows[task * step : (task + 1) * step]).x), survey.center
     label = kmeans.closest(x, centers) if len(x) else np.zeros(0, int)
     order = np.argsort(label.astype(np.min_scalar_type(len(centers))), kind="stable")
-    return Shuffled(
+    return CellsByDistrict(
         x=x.take(order, axis=0),
         cell=(survey.first_cell[task * step] + order).astype(np.int32),
         first=np.append(0, np.cumsum(np.bincount(label, minlength=len(centers)))),
@@ -143,7 +143,7 @@ def _shuffle(
 
 
 def _divide(
-    number: int, sent: Sequence[Shuffled], index: ShuffleIndex, size: int, seed: int
+    number: int, sent: Sequence[CellsByDistrict], index: ShuffleIndex, size: int, seed: int
 ) -> District:
     spans = index.spans(number)
     received = join([block.rows(*span) for block, span in zip(sent, spans, strict=True)])

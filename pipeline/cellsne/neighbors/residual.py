@@ -6,14 +6,14 @@ groups are ruled out unseen, and `calibration` how the recall asked for is reach
 
 import numpy as np
 
-from cellsne.kernels import residual_scan, search
+from cellsne.core.records import Record
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.residual_codes import Codes, encode_queries, new_codes
-from cellsne.kernels.simd import LANES
+from cellsne.kernels.neighbors import residual_scan, search
+from cellsne.kernels.neighbors.residual_codes import Codes, encode_queries, new_codes
+from cellsne.kernels.vector.simd import LANES
 from cellsne.neighbors import exact, metrics
 from cellsne.neighbors.graph import Neighbors, block_span, count_hits
 from cellsne.neighbors.partition import Partition
-from cellsne.records import Record
 
 # Groups are visited in rounds, each of which tightens the bounds for the next. A round ends after
 # this many cells, in units of k. The first is exact, and the last takes all that is left.

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cellsne.cluster.ahead import made_ahead
+from cellsne.core.ahead import made_ahead
+from cellsne.core.groups import CLUSTER, LABEL, TSNE_CLUSTER, Groups
+from cellsne.core.sparse import Csr
 from cellsne.engine.stored import StoredRun
-from cellsne.plotting.keys import GeneNames
+from cellsne.plotting.lookup import GeneNames
 from cellsne.plotting.palette import colors_of
 from cellsne.preprocess.expression import select
-from cellsne.quality.labels import CLUSTER, LABEL, LEIDEN, Column, Groups, read_column
-from cellsne.readers.sparse import Csr
+from cellsne.quality.labels import Column, read_column
 from cellsne.results.contents import result_obs
 from cellsne.stages.filtered_counts import FilteredCounts
 
@@ -34,15 +35,15 @@ class Colorings:
 
     @cached_property
     def genes(self) -> GeneNames:
-        return GeneNames(self.run["ingest"].var())
+        return GeneNames(self.run.source.var())
 
     @cached_property
     def chosen_genes(self) -> np.ndarray:
-        return np.flatnonzero(self.run["normalize"].gene_mask(self.run["filter"]))
+        return np.flatnonzero(self.run["normalize"].gene_mask(self.run.kept))
 
     @cached_property
     def input_colors(self) -> dict[str, dict[str, str]]:
-        return self.run["ingest"].colors()
+        return self.run.source.colors()
 
     @property
     def default(self) -> str:
@@ -54,7 +55,7 @@ class Colorings:
         return key if key in self.obs else self.genes.find(key, list(self.obs.columns))
 
     def is_clusters(self, key: str) -> bool:
-        return key == CLUSTER or (key == LEIDEN and "clusters" in self.run)
+        return key == TSNE_CLUSTER or (key == CLUSTER and "clusters" in self.run)
 
     def __getitem__(self, key: str) -> Column:
         return self.several([key])[0][1]
@@ -78,10 +79,10 @@ class Colorings:
         full = {name.partition(":")[0]: name for name in named}
         return [full.get(name, name) for name in typed]
 
-    def markers(self, column: str = CLUSTER) -> list[list[int]]:
+    def markers(self, column: str = TSNE_CLUSTER) -> list[list[int]]:
         """For each group of the column, the genes that name it."""
         if self.is_clusters(column) and "markers" in self.run:
-            return self.run["markers"].specific_genes()[LEIDEN]
+            return self.run["markers"].specific_genes()[CLUSTER]
         tops = self.run["quality"].markers.get(column, [])
         return [self.chosen_genes[top].tolist() for top in tops]
 
@@ -94,17 +95,17 @@ class Colorings:
     def expression(self, genes: Sequence[int], cells: np.ndarray | None = None) -> np.ndarray:
         """Transformed values (cells, genes). Only genes that were not chosen need the input."""
         run, wanted = self.run, np.unique(genes)
-        filtered, normalized = run["filter"], run["normalize"]
+        filtered, normalized = run.kept, run["normalize"]
         if are_chosen := np.isin(wanted, self.chosen_genes).all():
             mask = np.isin(self.chosen_genes, wanted)
         else:
-            if run["ingest"].original is not None:
+            if run.source.original is not None:
                 run.check_input()
             mask = np.isin(np.arange(filtered.input_genes), wanted)
 
         def read(index: int) -> Csr:
             if not are_chosen:
-                kept = FilteredCounts(run["ingest"], filtered)
+                kept = FilteredCounts(run.source, filtered)
                 return kept.transformed(index, normalized.transform, mask)
             block = normalized.matrix[index].to_csr()
             return select(block, np.ones(len(block.indptr) - 1, bool), mask)

@@ -15,13 +15,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
+from cellsne.core.groups import Groups
 from cellsne.errors import InputError
 from cellsne.plotting.dots import Dots
 from cellsne.plotting.layout import flatten
 from cellsne.plotting.naming import place_names
 from cellsne.plotting.palette import group_colors
 from cellsne.plotting.panels import Panel, Style
-from cellsne.quality.labels import Groups
 
 _INK = "#1c2430"
 _FAINT = "#667085"

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cellsne.quality.labels import Groups, squared_gaps
+from cellsne.core.groups import Groups
+from cellsne.quality.labels import squared_gaps
 
 
 def flatten(positions: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.quality.labels import Groups, squared_gaps
+from cellsne.core.groups import Groups
+from cellsne.quality.labels import squared_gaps
 
 _CELLS_A_GROUP = 120
 _ANGLES = np.radians([90, 270, 0, 180, 45, 135, 315, 225])

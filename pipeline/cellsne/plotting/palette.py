@@ -65,10 +65,10 @@ def _spread(count: int) -> list[str]:
         return (np.linalg.norm(seen - other, axis=-1) * _WEIGHTS).min(axis=0)
 
     colors = list(_FIRST[:count])
-    room = np.min([gaps(color) for color in (MISSING, *colors)], axis=0)
+    clearance = np.min([gaps(color) for color in (MISSING, *colors)], axis=0)
     while len(colors) < count:
-        colors.append("#" + bytes(candidates[room.argmax()].tolist()).hex())
-        room = np.minimum(room, gaps(colors[-1]))
+        colors.append("#" + bytes(candidates[clearance.argmax()].tolist()).hex())
+        clearance = np.minimum(clearance, gaps(colors[-1]))
     return colors
 
 

@@ -9,10 +9,11 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import Colormap, is_color_like, to_hex
 
+from cellsne.core.groups import Groups
 from cellsne.errors import InputError
 from cellsne.plotting.layout import color_range
 from cellsne.plotting.palette import MISSING, RAMP, colors_of
-from cellsne.quality.labels import Column, Groups
+from cellsne.quality.labels import Column
 from cellsne.readers.dataset import listed
 from cellsne.settings.values import did_you_mean
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellsne.core.groups import LABEL, Groups
 from cellsne.engine.stored import StoredRun
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.figure import render_panels
 from cellsne.plotting.panels import Panel, Style, make_panels
-from cellsne.quality.labels import LABEL, Column, Groups, read_column
+from cellsne.quality.labels import Column, read_column
 
 
 def picture(
@@ -23,7 +24,7 @@ def picture(
 ) -> bytes:
     style = style or Style()
     keys = keys or [colorings.default]
-    positions = colorings.run["embed"].positions
+    positions = colorings.run.map.positions
     split = None if split_by is None else colorings[split_by]
     groups = colorings.group_names(keys, style.groups)
     style = replace(style, groups=groups, stored_colors=colorings.input_colors)
@@ -47,7 +48,7 @@ def projection_picture(run: StoredRun, placed: np.ndarray, obs: pd.DataFrame, la
         columns = [(name, read_column(obs[name])) for name in (key, f"{key}_confidence")]
         colors[key] = Colorings(run).colors(label)
     style = Style(vmin=0, vmax=1, stored_colors=colors)
-    positions, panels = over_map(run["embed"].positions, placed, make_panels(columns, style))
+    positions, panels = over_map(run.map.positions, placed, make_panels(columns, style))
     return render_panels(positions, panels, style)
 
 

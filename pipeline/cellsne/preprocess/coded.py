@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cellsne.kernels import counts as kernels
+from cellsne.core.records import OPTIONAL
+from cellsne.core.sparse import Csr, SparseRows
 from cellsne.kernels.arguments import typed
+from cellsne.kernels.preprocess import counts as kernels
 from cellsne.preprocess.expression import Transform, select
 from cellsne.preprocess.sums import cell_sums
-from cellsne.readers.sparse import Csr, SparseRows
-from cellsne.records import OPTIONAL
 
 MOST_GENES = 2**16 // kernels.CODES
 

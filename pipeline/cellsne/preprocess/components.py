@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellsne.blocks import Runner, Workspace
+from cellsne.core.blocks import Runner, Workspace
+from cellsne.core.records import OPTIONAL, Record, Rows
+from cellsne.core.sparse import Csr, SparseRows
+from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
-from cellsne.kernels import products
-from cellsne.kernels.strips import STRIP
+from cellsne.kernels.preprocess import products
+from cellsne.kernels.vector.strips import STRIP
 from cellsne.preprocess.eigen import TOLERANCE, Product, leading_eigenvectors
 from cellsne.preprocess.expression import with_values
 from cellsne.preprocess.gram import RunningGram
 from cellsne.preprocess.regression import Covariates, Effects
 from cellsne.preprocess.sums import GeneSums, Sums, add_up, kernel_arrays, shares_of
-from cellsne.readers.sparse import Csr, SparseRows
-from cellsne.records import OPTIONAL, Record, Rows
-from cellsne.stored_names import stored_as
 
 # Above this many genes the covariance is not formed: each product with it reads the blocks again.
 WIDEST_COVARIANCE = 6000

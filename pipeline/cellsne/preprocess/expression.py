@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.kernels import counts as kernels
+from cellsne.core.sparse import Csr, SparseRows
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.simd import LANES
+from cellsne.kernels.preprocess import counts as kernels
+from cellsne.kernels.vector.simd import LANES
 from cellsne.preprocess.sums import cell_sums, kernel_arrays, reciprocal
-from cellsne.readers.sparse import Csr, SparseRows
 
 _SMALL_COUNTS = 24
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cellsne.errors import InputError
-from cellsne.readers import genes
+from cellsne.readers.names import genes
 
 # The ribosome's proteins in vertebrates, flies, worms and yeast, but not the kinases RPS6K*.
 _RIBOSOMAL = re.compile(

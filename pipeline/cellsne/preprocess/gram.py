@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cellsne.kernels import products
-from cellsne.kernels.strips import STRIP
+from cellsne.core.sparse import Csr
+from cellsne.kernels.preprocess import products
+from cellsne.kernels.vector.strips import STRIP
 from cellsne.preprocess.sums import kernel_arrays
-from cellsne.readers.sparse import Csr
 
 # A block with a larger share of non-zeros is multiplied by BLAS, as a dense matrix.
 DENSE_SHARE = 0.2

@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from itertools import zip_longest
 
-from cellsne.readers.decoding import read_text
-from cellsne.readers.delimited import BLANKS, is_blank, split
+from cellsne.readers.text.decoding import read_text
+from cellsne.readers.text.delimited import BLANKS, is_blank, split
 
 _HEADER = re.compile(
     r"x|v1|0|(cell|barcode|gene|symbol|feature)s?([\W_]?(id|name|symbol)s?)?", re.I

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from cellsne.core.records import Record
 from cellsne.errors import InputError, warn
-from cellsne.records import Record
 
 MOST_LEVELS = 100
 

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from cellsne.kernels import counts as kernels
+from cellsne.core.records import Record
+from cellsne.core.sparse import Csr
 from cellsne.kernels.arguments import typed
-from cellsne.readers.sparse import Csr
-from cellsne.records import Record
+from cellsne.kernels.preprocess import counts as kernels
 
 
 def shares_of(blocks: int, tasks: int | None = None) -> list[range]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cellsne.core.groups import Groups
 from cellsne.neighbors import nearest
-from cellsne.quality.labels import Groups
 
 _MOST_PATCHES = 400
 _CELLS_A_PATCH = 6

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.core.groups import Groups
+from cellsne.core.stored_names import stored_as
 from cellsne.kernels.ranks import count_nearer
 from cellsne.neighbors import nearest
-from cellsne.quality.labels import Groups
-from cellsne.stored_names import stored_as
 
 NEIGHBORS = 10
 SAMPLED_PAIRS = 50_000

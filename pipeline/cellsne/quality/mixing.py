@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cellsne.quality.labels import Groups, names_a_batch
+from cellsne.core.groups import Groups
+from cellsne.quality.labels import names_a_batch
 from cellsne.quality.measures import neighbors_of
 
 _NEIGHBORS = 30

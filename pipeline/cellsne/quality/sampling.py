@@ -7,29 +7,32 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cellsne.quality.labels import Column, Groups
+from cellsne.core.groups import Groups
+from cellsne.quality.labels import Column
 
 # Of each small group, about this many cells are shown.
 RARE_CELLS = 200
 
 
 def choose_cells(
-    columns: Iterable[Column], cells: int, room: int, required: np.ndarray | None = None
+    columns: Iterable[Column], cells: int, max_cells: int, required: np.ndarray | None = None
 ) -> np.ndarray:
-    """At most `room` cells, shuffled: an even sample, but for an extra share of small groups."""
+    """At most `max_cells` cells, shuffled: an even sample, with extra from small groups."""
     rng = np.random.default_rng(0)
-    if cells <= room:
+    if cells <= max_cells:
         return rng.permutation(cells)
     # Cells enter in the order of a random number times the size of their smallest group.
-    size = _rarity(columns, cells, room)
+    size = _rarity(columns, cells, max_cells)
     if required is not None:
         size[required] = 0
-    return rng.permutation(np.sort(np.argpartition(rng.random(cells) * size, room)[:room]))
+    return rng.permutation(
+        np.sort(np.argpartition(rng.random(cells) * size, max_cells)[:max_cells])
+    )
 
 
-def _rarity(columns: Iterable[Column], cells: int, room: int) -> np.ndarray:
+def _rarity(columns: Iterable[Column], cells: int, max_cells: int) -> np.ndarray:
     """Sizes are capped where the even sample alone gives a group enough cells."""
-    size = np.full(cells, RARE_CELLS * cells / room)
+    size = np.full(cells, RARE_CELLS * cells / max_cells)
     for groups in columns:
         if isinstance(groups, Groups):
             np.minimum(size, np.append(groups.sizes, np.inf)[groups.codes], out=size)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellsne.quality.labels import Groups
+from cellsne.core.groups import Groups
 
 # A group is called stable if its cohesion reaches this in the median map of every perplexity.
 STABLE = 0.85

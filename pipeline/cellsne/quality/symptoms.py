@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.quality.labels import Groups
+from cellsne.core.groups import Groups
 from cellsne.quality.measures import average_ranks, correlation, neighbors_of, sample_cells
 
 # How many times farther out than 99% of the cells an outlier lies.

@@ -6,7 +6,7 @@ from typing import Any
 
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context, Dataset
-from cellsne.readers.files import File
+from cellsne.readers.io.files import File
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

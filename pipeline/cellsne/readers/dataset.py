@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from cellsne.core.sparse import Csr
 from cellsne.errors import InputError
 from cellsne.readers import limits
-from cellsne.readers.files import reading
-from cellsne.readers.sparse import Csr, Matrix, clean
-from cellsne.readers.spill import Deferred
+from cellsne.readers.io.files import reading
+from cellsne.readers.matrices.sparse import Matrix, clean
+from cellsne.readers.matrices.spill import Deferred
 from cellsne.settings.inputs import InputSettings
 
 
@@ -25,7 +26,7 @@ class Context:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     # Notes on what release 0.2 did in silence. Stored apart, they leave its arrays as they were.
-    asides: list[str] = field(default_factory=list)
+    annotation_notes: list[str] = field(default_factory=list)
 
     @property
     def is_literal(self) -> bool:

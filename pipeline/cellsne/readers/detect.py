@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from cellsne.readers.contract import Format, NotCounts, Probe
 from cellsne.readers.dataset import Context, listed
-from cellsne.readers.decoding import is_text, require_lines
-from cellsne.readers.delimited import PROBE_LINES, first_lines
-from cellsne.readers.files import File, reading
 from cellsne.readers.formats import FORMATS
 from cellsne.readers.formats.unread import refuse_unread
-from cellsne.readers.hdf5 import open_hdf5
-from cellsne.readers.workbook import is_workbook
+from cellsne.readers.io.files import File, reading
+from cellsne.readers.io.hdf5 import open_hdf5
+from cellsne.readers.text.decoding import is_text, require_lines
+from cellsne.readers.text.delimited import PROBE_LINES, first_lines
+from cellsne.readers.text.workbook import is_workbook
 
 
 def detect(file: File, context: Context) -> Format:

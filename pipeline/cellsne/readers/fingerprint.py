@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_128
 
-from cellsne.readers import frames
+from cellsne.core import frames
 from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context
-from cellsne.readers.files import File, reading
-from cellsne.readers.folders import sample_name
 from cellsne.readers.formats.annotated import ZARR
-from cellsne.readers.held import HeldMatrix, chosen_parts, is_anndata
+from cellsne.readers.io.files import File, reading
+from cellsne.readers.matrices.held import HeldMatrix, chosen_parts, is_anndata
 from cellsne.readers.opening import Inputs, as_files, find_samples
+from cellsne.readers.samples.folders import sample_name
 from cellsne.readers.source import spans
 from cellsne.settings.inputs import InputSettings, as_tuple
 

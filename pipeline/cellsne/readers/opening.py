@@ -14,20 +14,20 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
-from cellsne.readers.annotations import separate
-from cellsne.readers.combine import Combined, Sample, combine
 from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, Dataset, listed, no_such
 from cellsne.readers.detect import detect
-from cellsne.readers.files import File, reading
-from cellsne.readers.folders import as_cells, find_in_folder, sample_name
 from cellsne.readers.formats.mtx_names import is_companion
-from cellsne.readers.genes import make_unique
-from cellsne.readers.held import chosen_parts, is_anndata, read_held
-from cellsne.readers.metadata import given_tables, join_metadata
-from cellsne.readers.selection import Selection
-from cellsne.readers.sheet import read_sheet
-from cellsne.readers.versions import one_version_each
+from cellsne.readers.io.files import File, reading
+from cellsne.readers.matrices.held import chosen_parts, is_anndata, read_held
+from cellsne.readers.names.genes import make_unique
+from cellsne.readers.samples.annotations import separate
+from cellsne.readers.samples.combine import Combined, Sample, combine
+from cellsne.readers.samples.folders import as_cells, find_in_folder, sample_name
+from cellsne.readers.samples.metadata import given_tables, join_metadata
+from cellsne.readers.samples.selection import Selection
+from cellsne.readers.samples.sheet import read_sheet
+from cellsne.readers.samples.versions import one_version_each
 from cellsne.settings.inputs import InputSettings, as_tuple
 
 # Paths and URLs, or one AnnData object.

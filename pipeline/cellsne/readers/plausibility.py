@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cellsne.kernels.counts import hash_cells
-from cellsne.readers.sparse import Csr
+from cellsne.core.sparse import Csr
+from cellsne.kernels.preprocess.counts import hash_cells
 
 # Cells with fewer genes than this can be equal by chance.
 _LEAST_GENES = 20
@@ -23,7 +23,9 @@ def cell_digests(rows: Csr) -> np.ndarray:
     return digests[np.diff(rows.indptr) >= _LEAST_GENES]
 
 
-def doubts(features: Sequence[str], totals: np.ndarray | None, digests: np.ndarray) -> list[str]:
+def misreading_signs(
+    features: Sequence[str], totals: np.ndarray | None, digests: np.ndarray
+) -> list[str]:
     """Warnings, from each feature's total if the values are counts, and from the cells' digests."""
     found = []
     if totals is not None and len(totals) >= _LEAST_FEATURES and totals.any():

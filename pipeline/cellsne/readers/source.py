@@ -9,13 +9,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from cellsne.core import frames
+from cellsne.core.records import OPTIONAL, Record
+from cellsne.core.sparse import Csr, SparseRows
+from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
-from cellsne.readers import frames
-from cellsne.readers.containers import StoredMatrix
 from cellsne.readers.dataset import clean_rows
-from cellsne.readers.mitochondria import mitochondrial
-from cellsne.readers.sparse import Csr, SparseRows, move_columns, narrow
-from cellsne.records import OPTIONAL, Record
+from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.matrices.sparse import move_columns
+from cellsne.readers.names.mitochondria import mitochondrial
 
 Values = Literal["counts", "fractional", "logged", "scaled", "representation"]
 # The kinds of values that may be negative.
@@ -32,18 +34,13 @@ def spans(n_cells: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, n_cells)) for start in range(0, n_cells, size)]
 
 
-def compact(rows: Csr) -> SparseRows:
-    """A block as it is stored."""
-    return SparseRows(indptr=rows.indptr, indices=narrow(rows.indices), data=narrow(rows.data))
-
-
 class Description(Record):
     """Its block also holds the frames "obs" and "var"."""
 
     facts: np.ndarray  # JSON
     # For each column of the input, its place among the genes, or -1.
     destination: np.ndarray
-    asides: np.ndarray = OPTIONAL  # JSON
+    annotation_notes: np.ndarray = stored_as("asides", default=OPTIONAL)  # JSON
     colors: np.ndarray = OPTIONAL  # JSON
 
 
@@ -117,7 +114,7 @@ class Source:
     def _remarks(self) -> dict[str, Any]:
         facts = frames.unpack_json(self.description.facts)
         with suppress(KeyError):
-            facts["notes"] += frames.unpack_json(self.description.asides)
+            facts["notes"] += frames.unpack_json(self.description.annotation_notes)
         return facts
 
 

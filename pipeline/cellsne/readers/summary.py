@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from cellsne.errors import InputError
-from cellsne.readers import genes
-from cellsne.readers.combine import Sample
 from cellsne.readers.dataset import Context
-from cellsne.readers.mitochondria import mitochondrial
+from cellsne.readers.names import genes
+from cellsne.readers.names.mitochondria import mitochondrial
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
-from cellsne.readers.plausibility import cell_digests, doubts
-from cellsne.readers.selection import Selection, feature_types, layer_kinds
+from cellsne.readers.plausibility import cell_digests, misreading_signs
+from cellsne.readers.samples.combine import Sample
+from cellsne.readers.samples.selection import Selection, feature_types, layer_kinds
 from cellsne.readers.source import spans
 from cellsne.settings.inputs import InputSettings
 
@@ -22,8 +22,8 @@ def summarize(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
         samples = open_samples(inputs, context)
         digests: list[np.ndarray] = []
         each = [_summarize_sample(sample, context, digests) for sample in samples]
-        for doubt in doubts([], None, np.concatenate(digests)):
-            context.warn(doubt)
+        for sign in misreading_signs([], None, np.concatenate(digests)):
+            context.warn(sign)
         totals = each[0] if len(each) == 1 else _totals(samples, each)
         plan = _plan(samples, context)
         genes_of = [
@@ -33,7 +33,7 @@ def summarize(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
     return {
         **totals,
         "run": plan,
-        "notes": context.notes + context.asides,
+        "notes": context.notes + context.annotation_notes,
         "warnings": context.warnings,
     }
 
@@ -54,8 +54,8 @@ def _summarize_sample(
     types, selection = feature_types(dataset.var, context), Selection.of(dataset, context)
     kind, kept = selection.kind(), selection.destination >= 0
     if kind != "scaled" and not dataset.is_cytometry:
-        for doubt in doubts(dataset.var.index[kept], sums[kept], np.zeros(0)):
-            context.warn(f"{dataset.name}: {doubt}")
+        for sign in misreading_signs(dataset.var.index[kept], sums[kept], np.zeros(0)):
+            context.warn(f"{dataset.name}: {sign}")
     return {
         "input": dataset.name,
         "sample": sample.name,

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.groups import CLUSTER, RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import anchors, color_range
 from cellsne.plotting.palette import colors_of, group_colors
-from cellsne.quality.labels import CLUSTER, LEIDEN, RELIABILITY, STABILITY, Column, Groups
+from cellsne.quality.labels import Column
 from cellsne.quality.sampling import RARE_CELLS, cell_weights, choose_cells
 from cellsne.report.charts import QC
 from cellsne.report.packing import MOST_CELLS, pack
@@ -24,11 +25,11 @@ _LAYOUT_BYTES = 3 * 3 * 4 + 8
 _MOST_MARKERS = 40
 _NAME_COLORS = 128
 # Columns that a run writes under two names.
-_COPIES = {LEIDEN: CLUSTER, "n_genes": "n_genes_by_counts"}
+_COPIES = {CLUSTER: TSNE_CLUSTER, "n_genes": "n_genes_by_counts"}
 
 # The run's own columns: what the page calls them, and what it says of them.
 _OWN = {
-    CLUSTER: ("Clusters", "Clusters of similar cells, each with the genes that tell it best."),
+    TSNE_CLUSTER: ("Clusters", "Clusters of similar cells, each with the genes that tell it best."),
     RELIABILITY: (
         "Reliability",
         "1 if a cell's nearest cells in the data lie next to it on the map; 0 if they lie no "
@@ -56,7 +57,7 @@ class Shown:
 def show_cells(colorings: Colorings, required: np.ndarray) -> Shown:
     """As many cells as fit, the `required` ones among them."""
     run, obs = colorings.run, colorings.obs
-    found = [*obs_columns(run), *run["filter"].quality_columns()]
+    found = [*obs_columns(run), *run.kept.quality_columns()]
     copies = {key: own for key, own in _COPIES.items() if key in found}
     keys = [key for key in dict.fromkeys([*found, *obs]) if key not in copies]
     # Numbers are wide, so they are held only for the shown cells.
@@ -65,10 +66,10 @@ def show_cells(colorings: Colorings, required: np.ndarray) -> Shown:
     names = obs.index.to_numpy()
     name_bytes = np.mean([len(ascii(name)) for name in names[:: len(names) // 999 + 1]])
     column_bytes = 4 * len(keys) - 2 * len(groupings)
-    room = int(_BUDGET / (_LAYOUT_BYTES + name_bytes + column_bytes + len(genes)))
-    room = int(np.clip(room, len(required), MOST_CELLS))
-    cells = choose_cells(groupings.values(), len(obs), room, required)
-    positions = run["embed"].positions[cells]
+    max_cells = int(_BUDGET / (_LAYOUT_BYTES + name_bytes + column_bytes + len(genes)))
+    max_cells = int(np.clip(max_cells, len(required), MOST_CELLS))
+    cells = choose_cells(groupings.values(), len(obs), max_cells, required)
+    positions = run.map.positions[cells]
 
     def entry(key: str) -> dict[str, Any]:
         name, note = _OWN.get(key, (key, "")) if key in found else (key, "")
@@ -79,11 +80,11 @@ def show_cells(colorings: Colorings, required: np.ndarray) -> Shown:
             "name": name,
             "section": "Found by cellsne" if key in found else "Your columns",
             "note": note,
-            "onHover": key in (run["quality"].grouping, CLUSTER, RELIABILITY),
+            "onHover": key in (run["quality"].grouping, TSNE_CLUSTER, RELIABILITY),
             **_column(column, cells, positions, colorings.input_colors.get(key, {})),
         }
 
-    entries = [entry(key) for key in sorted(keys, key=lambda key: key != CLUSTER)]
+    entries = [entry(key) for key in sorted(keys, key=lambda key: key != TSNE_CLUSTER)]
     if genes:
         values = colorings.expression(list(genes), cells)
         entries += [
@@ -129,7 +130,7 @@ def _markers(colorings: Colorings) -> dict[int, str]:
         assert isinstance(groups, Groups)
         for genes in zip_longest(*colorings.markers(column)):
             for gene, name in zip(genes, groups.names, strict=True):
-                group = f"cluster {name.partition(':')[0]}" if column == CLUSTER else name
+                group = f"cluster {name.partition(':')[0]}" if column == TSNE_CLUSTER else name
                 if gene is not None and gene in colorings.chosen_genes:
                     markers.setdefault(gene, f"A marker of {group}.")
     best = sorted(list(markers)[:_MOST_MARKERS], key=colorings.genes.symbols.__getitem__)

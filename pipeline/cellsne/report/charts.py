@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.records import join
 from cellsne.engine.stored import StoredRun
-from cellsne.records import join
 from cellsne.results.tables import gene_columns
 from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
@@ -52,7 +52,7 @@ def charts(run: StoredRun) -> dict[str, list[Chart]]:
 
 
 def _of_optimizer(run: StoredRun) -> Iterator[Chart]:
-    embedding, bandwidths = run["embed"], run["sigma"]
+    embedding, bandwidths = run.map, run["sigma"]
     steps, kl, gradient, _ = embedding.history.T
     phases = 0 < embedding.early_steps < embedding.steps
     rules = [(embedding.early_steps, "early phase ends")] if phases else []
@@ -77,7 +77,7 @@ def _of_optimizer(run: StoredRun) -> Iterator[Chart]:
 
 
 def _of_cells(run: StoredRun) -> Iterator[Chart]:
-    filtered = run["filter"]
+    filtered = run.kept
     for column, values in filtered.cell_measures().items():
         limits = {name: at for name, at in filtered.limits.items() if LIMITS[name][0] == column}
         if column in QC and (limits or (filtered.transform == "log1p" and values.any())):
@@ -86,7 +86,7 @@ def _of_cells(run: StoredRun) -> Iterator[Chart]:
             note = "Before filtering." + ("" if limits else " No limit was set.")
             yield _histogram(title, note, unit, values, rules, log=column != "pct_counts_mt")
     if filtered.limits:
-        fates = {"kept": filtered.cells} | {
+        tally = {"kept": filtered.cells} | {
             LIMITS[name][1].format(filtered.limits[name]): lost
             for name, lost in filtered.dropped.items()
         }
@@ -95,7 +95,7 @@ def _of_cells(run: StoredRun) -> Iterator[Chart]:
             f"{filtered.input_genes:,}, seen in {filtered.min_cells} or more cells."
         )
         yield _amounts(
-            "Cells lost at each filter", note, [(k, v, f"{v:,}") for k, v in fates.items()]
+            "Cells lost at each filter", note, [(k, v, f"{v:,}") for k, v in tally.items()]
         )
 
 

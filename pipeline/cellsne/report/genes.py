@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_matrix, vstack
 
-from cellsne.cluster.ahead import made_ahead
+from cellsne.core.ahead import made_ahead
+from cellsne.core.groups import TSNE_CLUSTER, Groups
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.levels import quantize
 from cellsne.plotting.colorings import Colorings
-from cellsne.quality.labels import CLUSTER, Groups
 from cellsne.quality.sampling import choose_cells
 from cellsne.report.packing import pack
 
@@ -24,24 +24,24 @@ _FEWEST_CELLS = 20
 
 
 def gene_library(
-    colorings: Colorings, cells: np.ndarray, room: int
+    colorings: Colorings, cells: np.ndarray, max_bytes: int
 ) -> tuple[dict[str, Any] | None, list[bytes]]:
-    """Its entry in the page's data, and its bands, for as many `cells` as fit in `room` bytes."""
+    """Its entry in the page's data, and its bands, for as many `cells` as fit in `max_bytes`."""
     run = colorings.run
-    if run["filter"].gene_table is None:
+    if run.kept.gene_table is None:
         return None, []
     every = "markers" in run
-    held = np.arange(run["filter"].input_genes) if every else colorings.chosen_genes
+    held = np.arange(run.kept.input_genes) if every else colorings.chosen_genes
     symbols, spellings = colorings.genes.symbols, colorings.genes.spellings
     names = {
         "symbols": pack(symbols),
         "aliases": [pack(each) for each in _distinct(spellings) if each != symbols],
         "held": pack(held.astype(np.int32)),
     }
-    room -= len(json.dumps(names)) + 16 * len(held)
-    seen = run["filter"].gene_table.n_cells[held].sum() / run["filter"].cells
-    count = int(room / (_ENTRY_BYTES * seen + 4))
-    clusters = colorings[CLUSTER]
+    max_bytes -= len(json.dumps(names)) + 16 * len(held)
+    seen = run.kept.gene_table.n_cells[held].sum() / run.kept.cells
+    count = int(max_bytes / (_ENTRY_BYTES * seen + 4))
+    clusters = colorings[TSNE_CLUSTER]
     assert isinstance(clusters, Groups)
     stored = np.arange(len(cells))
     if every:
@@ -53,9 +53,9 @@ def gene_library(
         band = partial(_band, _matrix(colorings, cells[places]))
         bands = list(made_ahead(band, range(-(-len(held) // _BAND_GENES)), run.settings.threads))
         data = {"cells": pack(places.astype(np.int32)), "bands": len(bands)}
-        if (size := len(json.dumps(data)) + sum(map(len, bands))) <= room:
+        if (size := len(json.dumps(data)) + sum(map(len, bands))) <= max_bytes:
             return names | data | {"bandGenes": _BAND_GENES, "levels": LEVELS}, bands
-        count = int(0.95 * len(places) * room / size)
+        count = int(0.95 * len(places) * max_bytes / size)
     return None, []
 
 
@@ -66,11 +66,11 @@ def _distinct(lists: list[list[str]]) -> list[list[str]]:
 def _matrix(colorings: Colorings, cells: np.ndarray) -> csc_matrix:
     """Of rising `cells`, without the input. A run of release 0.2 stores only its chosen genes."""
     run, parts, first = colorings.run, [], 0
-    wanted = np.zeros(run["filter"].cells, bool)
+    wanted = np.zeros(run.kept.cells, bool)
     wanted[cells] = True
     if "markers" in run:
         values = run["markers"].sample_values(wanted[run["markers"].sample.cells])
-        return values.to_scipy(run["filter"].input_genes).tocsc()
+        return values.to_scipy(run.kept.input_genes).tocsc()
     for rows in run["normalize"].matrix:
         block = rows.to_csr().to_scipy(len(colorings.chosen_genes))
         parts.append(block[wanted[first : first + block.shape[0]]].tocsc())

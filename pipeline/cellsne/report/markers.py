@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.groups import CLUSTER, TSNE_CLUSTER
 from cellsne.plotting.colorings import Colorings
-from cellsne.quality.labels import CLUSTER, LEIDEN
 from cellsne.report.packing import pack
 
 _TABLE_GENES = 25
@@ -31,7 +31,7 @@ def marker_sets(colorings: Colorings) -> list[dict[str, Any]]:
             groups.append({"name": name, "rows": list(zip(*columns, strict=True))})
         sets.append(
             {
-                "column": CLUSTER if column == LEIDEN else column,
+                "column": TSNE_CLUSTER if column == CLUSTER else column,
                 "groups": pack(groups),
                 "genes": plotted,
                 "means": [_short(row) for row in test.means[0][:_PLOT_GROUPS, plotted]],

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from cellsne.core.locations import redact
+from cellsne.embedding.tsne import plan
+from cellsne.embedding.tsne.schedule import CONVERGED
 from cellsne.engine.graph import readers_of
 from cellsne.engine.stored import StoredRun
-from cellsne.locations import redact
 from cellsne.preprocess.expression import Transform
 from cellsne.settings import DECLARED
 from cellsne.stages.filter import LIMITS, Filtered
 from cellsne.stages.normalize import Normalized, quoted
-from cellsne.tsne import plan
-from cellsne.tsne.schedule import CONVERGED
 
 _KERNELS = {"student": "t-SNE", "gaussian": "symmetric SNE", "sne": "SNE"}
 _STARTS = {
@@ -54,13 +54,13 @@ def _listed(items: Iterable[str], last: str = "and") -> str:
 
 def _of_preprocessing(run: StoredRun) -> Iterator[str]:
     settings, dims = run.settings, run["pca"].dims
-    if left_out := run["filter"].outside_subset:
+    if left_out := run.kept.outside_subset:
         yield f"A subset of {run['filter'].input_cells - left_out:,} cells was analysed."
     if run["normalize"].matrix is None:
-        cells = run["filter"].cells
+        cells = run.kept.cells
         yield f'The {cells:,} cells were given by {dims} dimensions of "{settings.use_rep}".'
     else:
-        yield _filters(run["filter"])
+        yield _filters(run.kept)
         if "doublets" in run:
             yield (
                 f"Scrublet's method, at an expected rate of {settings.doublet_rate:g} in each "
@@ -119,7 +119,7 @@ def _of_map(run: StoredRun) -> Iterator[str]:
         run.settings,
         run["neighbors"],
         run["sigma"],
-        run["embed"],
+        run.map,
     )
     schedule = embedding.method.schedule
     recall = "" if graph.recall in (None, 1) else f", recall {graph.recall:.3f} on a sample"

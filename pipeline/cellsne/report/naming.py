@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.groups import LABEL, TSNE_CLUSTER
 from cellsne.engine.stored import StoredRun
-from cellsne.quality.labels import CLUSTER, LABEL
 from cellsne.report.packing import pack
 from cellsne.results.label_table import clustering_key, clusters_of
-from cellsne.store.keys import hash_file, hash_json
+from cellsne.store.hashing import hash_file, hash_json
 from cellsne.store.manifest import LABELS
 
 
@@ -17,10 +17,10 @@ def naming(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
     return {
         # The browser keeps names by input and by row in it, so they outlive any one map.
         "input": hash_json(run.manifest["fingerprint"]),
-        "rows": pack(np.flatnonzero(run["filter"].cell_mask())[cells].astype(np.int32)),
+        "rows": pack(np.flatnonzero(run.kept.cell_mask())[cells].astype(np.int32)),
         "clustering": clustering_key(clusters),
         "labels": hash_file(run.storage, LABELS) if run.storage.exists(LABELS) else "none",
         "numbers": [str(number) for number in clusters.categories],
-        "clusterColumn": CLUSTER,
+        "clusterColumn": TSNE_CLUSTER,
         "labelColumn": LABEL,
     }

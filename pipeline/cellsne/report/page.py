@@ -10,8 +10,9 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import to_hex
 
+from cellsne.core.locations import parse
+from cellsne.core.stored_names import to_stored
 from cellsne.engine.stored import StoredRun
-from cellsne.locations import parse
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import flatten
 from cellsne.plotting.palette import MISSING, RAMP
@@ -29,7 +30,6 @@ from cellsne.report.reading import reading_notes
 from cellsne.report.samples import sample_quality
 from cellsne.report.umap import find_umap
 from cellsne.results.summary import group_stability
-from cellsne.stored_names import to_stored
 
 _SCRIPTS = (
     *("basics", "coloring", "view", "gestures", "lasso", "legend", "genes", "ranking", "names"),
@@ -49,7 +49,7 @@ def report_page(colorings: Colorings) -> list[bytes]:
     def asset(name: str) -> str:
         return (files("cellsne.report") / "assets" / name).read_text("utf-8")
 
-    shown = show_cells(colorings, run["embed"].block.snapshot_cells)
+    shown = show_cells(colorings, run.map.block.snapshot_cells)
     data = _data(colorings, shown)
     genes, bands = gene_library(colorings, shown.cells, _MOST_BYTES - len(script_safe_json(data)))
     page = Template(asset("page.html")).substitute(
@@ -64,7 +64,7 @@ def report_page(colorings: Colorings) -> list[bytes]:
 
 def _data(colorings: Colorings, shown: Shown) -> dict[str, Any]:
     run = colorings.run
-    embedding = run["embed"]
+    embedding = run.map
     positions, filmed = embedding.positions, embedding.block.snapshot_cells
     return {
         **shown.data,
@@ -101,7 +101,7 @@ def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
 
 def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
     quality, umap = run["quality"], find_umap(run)
-    own = quality.scores() | {"kl": run["embed"].kl}
+    own = quality.scores() | {"kl": run.map.kl}
     layouts = [
         _layout(positions[cells], name="t-SNE", measures=own),
         _layout(quality.cells.linear[cells], name="PCA", measures=quality.scores(linear=True)),
@@ -123,12 +123,12 @@ def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[s
 
 
 def _film(run: StoredRun, filmed: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
-    block, by_cell = run["embed"].block, np.argsort(cells)
+    block, by_cell = run.map.block, np.argsort(cells)
     frames = zip(block.snapshots, block.snapshot_steps.tolist(), strict=True)
     return {
         "cells": pack(by_cell[np.searchsorted(cells[by_cell], filmed)].astype(np.int32)),
         "frames": [_layout(positions, step=step) for positions, step in frames],
-        "note": "Each frame is scaled to fit." + _sample_note(len(filmed), run["filter"].cells),
+        "note": "Each frame is scaled to fit." + _sample_note(len(filmed), run.kept.cells),
     }
 
 
@@ -149,7 +149,7 @@ def _sweep(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
         "note": "Each map has its own random start, and is turned to match the main one. "
         "Cohesion is 1 for a group that keeps to itself and 0 for one mixed by chance; a group is "
         f"stable if it reaches {STABLE} at every perplexity. Cell stability is the group's mean "
-        "tsne_stability." + _sample_note(len(cells), run["filter"].cells),
+        "tsne_stability." + _sample_note(len(cells), run.kept.cells),
         "rows": [
             {"name": f"Perplexity {perplexity:.3g}", "maps": maps[first : first + sweep.starts]}
             for perplexity, first in zip(

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellsne.core.groups import Groups
 from cellsne.engine.stored import StoredRun
-from cellsne.quality.labels import Groups, names_a_batch, read_column
+from cellsne.quality.labels import names_a_batch, read_column
 from cellsne.report.charts import QC
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages.filter import LIMITS
@@ -15,7 +16,7 @@ _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def sample_quality(run: StoredRun, input_obs: pd.DataFrame) -> dict[str, Any] | None:
-    filtered = run["filter"]
+    filtered = run.kept
     if filtered.parts is None or filtered.transform != "log1p":
         return None
     column, samples = _samples(input_obs, as_tuple(run.settings.batch_key))
@@ -26,20 +27,20 @@ def sample_quality(run: StoredRun, input_obs: pd.DataFrame) -> dict[str, Any] | 
 
     kept = filtered.cell_mask()
     lost = ~kept if filtered.selection is None else ~kept & filtered.selection.keep
-    aside = ~kept & ~lost
-    fates = [("Cells read", samples.sizes.tolist())]
+    other = ~kept & ~lost
+    rows = [("Cells read", samples.sizes.tolist())]
     for name, limit in filtered.limits.items():
         measure, wording = LIMITS[name]
         fails = measures[measure] < limit if name.startswith("min") else measures[measure] > limit
-        fates.append((f"Removed: {wording.format(limit)}", tally(lost & fails)))
+        rows.append((f"Removed: {wording.format(limit)}", tally(lost & fails)))
         lost &= ~fails
-    if (aside := aside | lost).any():
-        fates.append(("Doublets, or outside the subset", tally(aside)))
+    if (other := other | lost).any():
+        rows.append(("Doublets, or outside the subset", tally(other)))
     members = np.split(np.argsort(samples.codes, kind="stable"), np.cumsum(samples.sizes)[:-1])
     return {
         "column": column,
         "names": samples.names,
-        "fates": [*fates, ("Kept", tally(kept))],
+        "tally": [*rows, ("Kept", tally(kept))],
         "measures": [
             {
                 "title": title,

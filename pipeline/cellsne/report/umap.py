@@ -10,12 +10,12 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from cellsne.cluster.machine import usable_cores
+from cellsne.core.machine import usable_cores
+from cellsne.core.stored_names import from_stored, to_stored
 from cellsne.engine.stored import StoredRun
 from cellsne.quality.measures import Measures, measure
 from cellsne.stages import quality
 from cellsne.store import manifest
-from cellsne.stored_names import from_stored, to_stored
 
 FILE = manifest.UMAP
 NEIGHBORS = 15
@@ -58,7 +58,7 @@ def store_umap(run: StoredRun) -> None:
         warnings.simplefilter("ignore")
         from umap import UMAP
 
-        dims = run["embed"].positions.shape[1]
+        dims = run.map.positions.shape[1]
         model = UMAP(NEIGHBORS, dims, min_dist=_MIN_DIST, random_state=run.settings.seed, **options)
         positions = np.nan_to_num(model.fit_transform(x))
     groups = quality.groupings(run)[run[quality.STAGE].grouping]

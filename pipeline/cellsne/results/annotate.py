@@ -13,14 +13,14 @@ from cellsne.results.contents import contents_of
 from cellsne.results.labels import label_column
 from cellsne.results.summary import obs_columns
 from cellsne.results.tables import gene_columns, scatter, with_columns
-from cellsne.stages import filter, normalize
+from cellsne.stages import normalize
 
 
 def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -> None:
     """Add the run's embeddings, columns and entries to `adata`, matched by name."""
     contents = contents_of(run, neighbors=neighbors)
-    cells = run["ingest"].obs().index
-    rows = _find_cells(cells, adata.obs_names, run[filter.STAGE].cell_mask())
+    cells = run.source.obs().index
+    rows = _find_cells(cells, adata.obs_names, run.kept.cell_mask())
     found = rows >= 0
     if not found.any():
         raise InputError(
@@ -29,10 +29,10 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
             "Pass the object that the run was made from, with its cell names unchanged.",
         )
 
-    columns = run[filter.STAGE].quality_columns() | obs_columns(run) | label_column(run, cells)
+    columns = run.kept.quality_columns() | obs_columns(run) | label_column(run, cells)
     taken = {name: _take(values, rows) for name, values in columns.items()}
     # Quality columns that the user has already are theirs, and may cover the dropped cells too.
-    theirs = set(run[filter.STAGE].quality_columns()).intersection(adata.obs)
+    theirs = set(run.kept.quality_columns()).intersection(adata.obs)
     adata.obs = adata.obs.assign(
         cellsne_kept=found, **{name: taken[name] for name in taken if name not in theirs}
     )
@@ -79,7 +79,7 @@ def _find_cells(input_names: pd.Index, names: pd.Index, kept: np.ndarray) -> np.
 
 def _annotate_genes(run: StoredRun, adata: AnnData, chosen: pd.Index, loadings: np.ndarray) -> None:
     names = make_index_unique(adata.var_names.astype(object))
-    rows = run["ingest"].var().index.get_indexer(names)
+    rows = run.source.var().index.get_indexer(names)
     found = np.flatnonzero(rows >= 0)
     if not len(found):
         warn("None of the object's gene names is in the run, so `var` is left as it was.")

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from cellsne.core.sparse import stack
 from cellsne.engine.stored import StoredRun
-from cellsne.readers.sparse import stack
 from cellsne.results.contents import Contents, result_of
 from cellsne.results.encoding import plain_column
 

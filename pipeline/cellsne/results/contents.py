@@ -8,24 +8,22 @@ import numpy as np
 import pandas as pd
 
 from cellsne._version import __version__
-from cellsne.cluster.ahead import made_ahead
+from cellsne.core.ahead import made_ahead
+from cellsne.core.records import Rows
+from cellsne.core.sparse import Csr
+from cellsne.engine.sizing import holds_all
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
-from cellsne.readers.sparse import Csr
-from cellsne.records import Rows
 from cellsne.results.entries import pca_entries, tsne_parameters
 from cellsne.results.labels import label_column
 from cellsne.results.markers import rank_genes_groups
 from cellsne.results.summary import obs_columns, uns_entry
 from cellsne.results.tables import cell_table, gene_table, with_columns
-from cellsne.stages import filter, harmony, normalize, pca
+from cellsne.stages import harmony, normalize, pca
 from cellsne.stages.filtered_counts import FilteredCounts
 
 FORMAT_VERSION = 1
-# Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
-MOST_NONZEROS = 250_000_000
-_EDGES_A_CELL = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,13 +45,9 @@ class Contents:
 
 def is_too_large(run: StoredRun) -> bool:
     """Whether the result goes without `.raw` and the graph unless they are asked for."""
-    filtered = run[filter.STAGE]
+    filtered = run.kept
     nonzeros = 0 if filtered.gene_table is None else filtered.gene_table.n_cells.sum()
     return not holds_all(filtered.cells, nonzeros)
-
-
-def holds_all(cells: int, nonzeros: float) -> bool:
-    return bool(nonzeros + _EDGES_A_CELL * cells <= MOST_NONZEROS)
 
 
 def result_of(
@@ -73,7 +67,7 @@ def result_of(
 
 def _can_read_counts(run: StoredRun) -> bool:
     try:
-        if run["ingest"].original is not None:
+        if run.source.original is not None:
             run.check_input()
     except InputError as error:
         warn(f"The result has no .raw, which is read from the input. {error.args[0]}")
@@ -116,7 +110,7 @@ def contents_of(
         obs=result_obs(run) if obs is None else obs,
         var=var,
         matrices=_all_genes(run) if all_genes else _chosen_genes(run),
-        raw_var=run["ingest"].var() if raw else None,
+        raw_var=run.source.var() if raw else None,
         raw=(block["X"] for block in _all_genes(run, with_counts=False)) if raw else (),
         obsm=embeddings(run),
         varm=varm,
@@ -133,7 +127,7 @@ def embeddings(run: StoredRun) -> dict[str, Iterable[np.ndarray]]:
     if harmony.STAGE in run:
         obsm[f"{name}_harmony"] = _rows(run, run[harmony.STAGE].representation)
     if "embed" in run:
-        obsm["X_tsne"] = [run["embed"].positions]
+        obsm["X_tsne"] = [run.map.positions]
     return obsm
 
 
@@ -163,7 +157,7 @@ def _run_entries(run: StoredRun) -> dict[str, Any]:
     if model is not None:
         uns["hvg"] = {"flavor": normalized.method}
     if "embed" in run:
-        used = (run["embed"], run["sigma"], run.settings.metric, representation_key(run))
+        used = (run.map, run["sigma"], run.settings.metric, representation_key(run))
         uns["tsne"] = {"params": tsne_parameters(*used)}
     if "quality" in run:
         uns["cellsne"]["quality"] = uns_entry(run)
@@ -180,8 +174,8 @@ def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
 
 
 def _all_genes(run: StoredRun, with_counts: bool = True) -> Iterator[dict[str, Csr]]:
-    filtered, transform = run[filter.STAGE], run[normalize.STAGE].transform
-    kept = FilteredCounts(run["ingest"], filtered)
+    filtered, transform = run.kept, run[normalize.STAGE].transform
+    kept = FilteredCounts(run.source, filtered)
     every, depth_genes = np.ones(filtered.input_genes, bool), filtered.gene_mask()
 
     def read(index: int) -> dict[str, Csr]:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from cellsne.readers.sparse import Csr
+from cellsne.core.sparse import Csr
 from cellsne.results.contents import Contents
 
 

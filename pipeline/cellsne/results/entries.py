@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.embedding.tsne.embed import Embedding
+from cellsne.embedding.tsne.sigma import Bandwidths
 from cellsne.preprocess.components import Model
-from cellsne.tsne.embed import Embedding
-from cellsne.tsne.sigma import Bandwidths
 
 
 def pca_entries(

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.locations import is_url, is_web, redact
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.locations import is_url, is_web, redact
 from cellsne.readers.fingerprint import input_paths
 from cellsne.results.contents import Contents, contents_of, result_of
 from cellsne.results.encoding import write_anndata

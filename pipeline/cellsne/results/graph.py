@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cellsne.celltypes.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
+from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from cellsne.core.groups import TSNE_CLUSTER
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
-from cellsne.quality.labels import CLUSTER
 from cellsne.readers.dataset import listed
-from cellsne.readers.delimited import Records, read_records
-from cellsne.readers.files import File, reading
+from cellsne.readers.io.files import File, reading
 from cellsne.readers.opening import scratch_context
-from cellsne.readers.sheet import position
+from cellsne.readers.samples.sheet import position
+from cellsne.readers.text.delimited import Records, read_records
 from cellsne.results.summary import obs_columns
 from cellsne.settings.inputs import InputSettings
-from cellsne.store.keys import hash_array
+from cellsne.store.hashing import hash_array
 
 _CELL = ("cell", "cells", "barcode", "barcodes", "cellbarcode", "cellid", "cellname", "obsnames")
 _CLUSTER = ("cluster", "clusters", "cellsnecluster", "tsnecluster", "clusterid", "clusternumber")
@@ -33,7 +33,7 @@ _LAYOUTS = "Give it a header, and the columns cluster,name or cell,name."
 
 def clusters_of(run: StoredRun) -> pd.Categorical:
     run.require("quality")
-    return obs_columns(run)[CLUSTER]
+    return obs_columns(run)[TSNE_CLUSTER]
 
 
 def clustering_key(clusters: pd.Categorical) -> str:
@@ -65,7 +65,7 @@ def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str
                 f"{file.name}, line {line}: the name {name!r} has no cell or cluster.",
                 "Fill it in, or delete the line.",
             )
-    cells = run["ingest"].obs().index
+    cells = run.source.obs().index
     labels = dict(_of_clusters(run, cells, file, table, by_cluster)) if by_cluster else {}
     return labels | (_of_cells(cells, file, by_cell) if by_cell else {})
 
@@ -123,7 +123,7 @@ def _of_clusters(
                 f"{file.name}, line {line}: the run has no cluster {cluster!r}.",
                 f"Its clusters are numbered from {known[0]} to {known[-1]}.",
             )
-    kept = cells[run["filter"].cell_mask()]
+    kept = cells[run.kept.cell_mask()]
     for cluster, name in _named_once(file, rows, "cluster").items():
         yield from ((cell, name) for cell in kept[clusters == cluster])
 

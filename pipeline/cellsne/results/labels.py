@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from cellsne.core.groups import LABEL, natural_order
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
-from cellsne.quality.labels import LABEL, natural_order
-from cellsne.store.keys import hash_json
+from cellsne.store.hashing import hash_json
 from cellsne.store.manifest import LABELS
 from cellsne.store.storage import Storage
 
@@ -63,6 +63,6 @@ def label_column(run: StoredRun, cells: pd.Index) -> dict[str, Any]:
     if names.count() < _LEAST_SHARE_FOUND * len(labels):
         warn(f"The names in {run.path}/{LABELS} are of another input's cells, and are left out.")
         return {}
-    names = names[run["filter"].cell_mask()]
+    names = names[run.kept.cell_mask()]
     used = pd.Index(sorted(names.dropna().unique(), key=natural_order), dtype=object)
     return {LABEL: pd.Categorical(names, used)} if len(used) else {}

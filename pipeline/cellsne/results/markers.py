@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.readers.genes import gene_symbols
+from cellsne.readers.names.genes import gene_symbols
 from cellsne.results.text import write_csv
 from cellsne.stages import markers
 from cellsne.stages.contract import Results
@@ -17,7 +17,7 @@ TABLE_GENES = 500
 
 def rank_genes_groups(run: Results, use_raw: bool) -> dict[str, Any]:
     """What `scanpy.tl.rank_genes_groups(method="wilcoxon", pts=True)` leaves."""
-    found, genes = run[markers.STAGE], run["ingest"].var().index.astype(object).rename(None)
+    found, genes = run[markers.STAGE], run.source.var().index.astype(object).rename(None)
     test, groups = found.test(found.column), found.names(found.column)
     # A field of a record array cannot go without a name.
     groups = [name or " " for name in groups]
@@ -49,7 +49,7 @@ def rank_genes_groups(run: Results, use_raw: bool) -> dict[str, Any]:
 
 def marker_table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
     """Each group's `top` genes, in the columns of `scanpy.get.rank_genes_groups_df`."""
-    found, var = run[markers.STAGE], run["ingest"].var()
+    found, var = run[markers.STAGE], run.source.var()
     test = found.test(found.column)
     best = test.order[:, :top]
     group, gene = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()

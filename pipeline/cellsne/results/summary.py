@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellsne.core.groups import RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
 from cellsne.quality.diagnoses import diagnose
-from cellsne.quality.labels import CLUSTER, RELIABILITY, STABILITY, Groups
 from cellsne.quality.stability import verdict
 from cellsne.stages import clusters, quality
 from cellsne.stages.contract import Results
@@ -16,14 +16,14 @@ def obs_columns(run: Results) -> dict[str, Any]:
     """Those of the finished stages."""
     columns: dict[str, Any] = {}
     if "doublets" in run:
-        columns |= run["doublets"].columns(run["filter"].cell_mask())
+        columns |= run["doublets"].columns(run.kept.cell_mask())
     if clusters.STAGE in run:
         columns |= {
             name: _categorical(each) for name, each in run[clusters.STAGE].columns().items()
         }
     if quality.STAGE in run:
         cells = run[quality.STAGE].cells
-        columns[CLUSTER] = _categorical(Groups.numbered(cells.cluster))
+        columns[TSNE_CLUSTER] = _categorical(Groups.numbered(cells.cluster))
         columns[RELIABILITY] = cells.reliability
     if "sweep" in run:
         columns[STABILITY] = run["sweep"].scores.stability
@@ -38,7 +38,7 @@ def uns_entry(run: Results) -> dict[str, Any]:
     found = run[quality.STAGE]
     return {
         **{name: value for name, value in found.scores().items() if value is not None},
-        "kl": run["embed"].kl,
+        "kl": run.map.kl,
         "grouping": found.grouping,
         "diagnoses": {
             each.name: f"{each.title}. {each.finding} {each.remedy}"

@@ -6,27 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.readers.frames import unpack_json
-from cellsne.stages import filter, normalize
+from cellsne.core.frames import unpack_json
+from cellsne.stages import normalize
 from cellsne.stages.contract import Results
 
 
 def cell_table(run: Results, input_obs: pd.DataFrame | None = None) -> pd.DataFrame:
     """The kept cells, in input order."""
     obs = run.cell_metadata.obs() if input_obs is None else input_obs
-    keep = run[filter.STAGE].cell_mask()
-    return with_columns(obs if keep.all() else obs[keep], run[filter.STAGE].quality_columns())
+    keep = run.kept.cell_mask()
+    return with_columns(obs if keep.all() else obs[keep], run.kept.quality_columns())
 
 
 def gene_table(run: Results, *, all_genes: bool = False) -> pd.DataFrame:
     """The chosen genes, or all those of the input. A stored representation has none."""
-    var = with_columns(run["ingest"].var(), gene_columns(run))
+    var = with_columns(run.source.var(), gene_columns(run))
     return var if all_genes or var.empty else var[var["highly_variable"]]
 
 
 def gene_columns(run: Results) -> dict[str, np.ndarray]:
     """What the run found out about each gene of the input."""
-    filtered, choice = run[filter.STAGE], run[normalize.STAGE].gene_table
+    filtered, choice = run.kept, run[normalize.STAGE].gene_table
     table = filtered.gene_table
     if table is None or choice is None:
         return {}

@@ -16,7 +16,7 @@ from cellsne.settings import lookup
 from cellsne.settings.inputs import InputSettings, as_tuple
 from cellsne.settings.preprocessing import PreprocessingSettings
 from cellsne.store import manifest as layout
-from cellsne.store.keys import hash_json
+from cellsne.store.hashing import hash_json
 from cellsne.store.storage import open_storage
 
 # These have done their work in the choice of the run's cells.

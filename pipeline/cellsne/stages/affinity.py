@@ -1,12 +1,12 @@
 """The affinity stage: the symmetric P, in row blocks."""
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.embedding.tsne.affinity import Affinities
+from cellsne.embedding.tsne.fit import find_affinities
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.choose import EXACT_UP_TO
 from cellsne.settings import Settings
 from cellsne.stages import neighbors, sigma
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.fit import find_affinities
 
 
 def _compute(context: Context) -> Affinities:

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.blocks import Workspace
-from cellsne.celltypes.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
-from cellsne.celltypes.leiden import Communities, by_size, leiden
-from cellsne.celltypes.resolution import choose_resolution
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
+from cellsne.analysis.leiden import Communities, by_size, leiden
+from cellsne.analysis.resolution import choose_resolution
+from cellsne.core.blocks import Workspace
+from cellsne.core.groups import CLUSTER, Groups
+from cellsne.core.records import Record
+from cellsne.core.sparse import Csr
+from cellsne.core.thread_team import ThreadTeam
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors import Graph
 from cellsne.neighbors.graph import block_span
-from cellsne.quality.labels import LEIDEN, Groups
-from cellsne.readers.sparse import Csr
-from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.stages import neighbors
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.tsne.thread_team import ThreadTeam
 
 
 class Partition(Record):
@@ -44,7 +44,7 @@ class Clusters:
 
 def column_names(resolutions: Sequence[float]) -> list[str]:
     several = resolutions if len(resolutions) > 1 else ()
-    return [LEIDEN, *(f"{LEIDEN}_{resolution:.10g}" for resolution in several)]
+    return [CLUSTER, *(f"{CLUSTER}_{resolution:.10g}" for resolution in several)]
 
 
 def _compute(context: Context) -> Clusters:

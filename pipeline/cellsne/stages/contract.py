@@ -13,17 +13,21 @@ A field added in a later release needs a default.
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, Protocol, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, overload
 
 import pandas as pd
 
-from cellsne.blocks import Runner
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.blocks import Runner
+from cellsne.core.records import Block, Rows
+from cellsne.embedding.tsne.embed import Embedding
 from cellsne.errors import InputError
-from cellsne.readers.source import cells_per_block
-from cellsne.records import Block, Rows
+from cellsne.execution.budget import MemoryEstimate
+from cellsne.readers.source import Source, cells_per_block
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
+
+if TYPE_CHECKING:
+    from cellsne.stages.filter import Filtered
 
 R = TypeVar("R")
 
@@ -138,8 +142,7 @@ class Results:
     def __getitem__(self, stage: Stage | str) -> Any:
         name = stage if isinstance(stage, str) else stage.name
         self.require(name)
-        # Once doublets are removed, the kept cells are those that are left.
-        return self.finished["singlets" if name == "filter" and "singlets" in self else name]
+        return self.finished[name]
 
     def require(self, name: str) -> None:
         if name not in self.finished:
@@ -150,6 +153,21 @@ class Results:
 
     def __contains__(self, stage: Stage | str) -> bool:
         return (stage if isinstance(stage, str) else stage.name) in self.finished
+
+    @property
+    def source(self) -> Source:
+        """The input's counts, cells and genes."""
+        return self["ingest"]
+
+    @property
+    def kept(self) -> "Filtered":
+        """The cells and genes that are left after the filters and any removal of doublets."""
+        return self["singlets" if "singlets" in self else "filter"]
+
+    @property
+    def map(self) -> Embedding:
+        """The t-SNE map."""
+        return self["embed"]
 
     @property
     def cell_metadata(self) -> HasObs:

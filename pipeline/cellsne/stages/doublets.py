@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.celltypes.scrublet import FEWEST_CELLS, doublet_scores, threshold
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, threshold
+from cellsne.core.records import Record
+from cellsne.core.sparse import Csr, SparseRows, compact, stack
 from cellsne.errors import InputError, warn
-from cellsne.readers.source import Source, compact
-from cellsne.readers.sparse import Csr, SparseRows, stack
-from cellsne.records import Record
+from cellsne.execution.budget import MemoryEstimate
+from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter
@@ -54,7 +54,7 @@ class Doublets:
 
 def _compute(context: Context) -> Doublets:
     runner, settings = context.runner, context.settings
-    source, filtered = context["ingest"], context[filter.STAGE]
+    source, filtered = context.source, context.kept
     if filtered.transform != "log1p":
         raise InputError(
             "--doublets adds up the counts of cells, and these values are not taken as counts.",

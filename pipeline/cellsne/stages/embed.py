@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from cellsne.cluster.budget import MemoryEstimate, budget
-from cellsne.cluster.machine import usable_cores
+from cellsne.core.machine import usable_cores
+from cellsne.embedding.tsne.embed import Embedding
+from cellsne.embedding.tsne.fit import embed, find_start
+from cellsne.embedding.tsne.plan import samples_edges
+from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.settings import Settings
 from cellsne.stages import affinity, given_start, neighbors, sigma
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.tsne.embed import Embedding
-from cellsne.tsne.fit import embed, find_start
-from cellsne.tsne.plan import samples_edges
 
 _BYTES_A_CELL = 150
 
@@ -21,11 +21,11 @@ def _compute(context: Context) -> Embedding:
         start = given_start.load(context)
     else:
         start = find_start(runner, context.representation, graph.cells, settings)
-    joint, room = context[affinity.STAGE], None
+    joint, max_bytes = context[affinity.STAGE], None
     # Without --memory, nothing is known of another machine's.
     if settings.memory is not None or not settings.scheduler:
-        room = _room(graph.cells, rows_per_block(graph.cells) * graph.k, settings)
-    return embed(runner, graph, context[sigma.STAGE], joint, start, settings, room=room)
+        max_bytes = _max_bytes(graph.cells, rows_per_block(graph.cells) * graph.k, settings)
+    return embed(runner, graph, context[sigma.STAGE], joint, start, settings, max_bytes=max_bytes)
 
 
 def _summary(result: Embedding) -> Iterator[str]:
@@ -40,7 +40,7 @@ def _streaming(cells: int, block_edges: int) -> MemoryEstimate:
     return MemoryEstimate(_BYTES_A_CELL * cells, 28 * block_edges)
 
 
-def _room(cells: int, block_edges: int, settings: Settings) -> int:
+def _max_bytes(cells: int, block_edges: int, settings: Settings) -> int:
     """The bytes of P that may be held, while each thread reads a block of the rest."""
     own = budget(settings, settings.workers or 0)
     reading = 10 * block_edges * (settings.threads or usable_cores())

@@ -3,16 +3,18 @@
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.records import OPTIONAL, Record, join
+from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.sums import GeneSums, add_up, cell_sums, reciprocal, shares_of
-from cellsne.readers.plausibility import cell_digests, doubts
+from cellsne.readers.plausibility import cell_digests, misreading_signs
 from cellsne.readers.source import Source
-from cellsne.records import OPTIONAL, Record, join
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest, subset
@@ -34,7 +36,8 @@ class CellScreen(Record):
 
     measures: np.ndarray  # (cells, 3): genes, counts and mitochondrial counts
     keep: np.ndarray
-    fates: np.ndarray  # how many cells are kept, and then lost to each limit
+    # How many cells are kept, and then lost to each limit.
+    tally: np.ndarray = stored_as("fates")
     kept_sums: np.ndarray  # a table of `GeneSums`, weighted by 1 / depth for counts
     genes: np.ndarray  # (3, genes): kept cells, all cells, and counts
     digests: np.ndarray = OPTIONAL  # of the cells that have many genes; release 0.2 kept none
@@ -48,7 +51,7 @@ class GeneScreen(Record):
     n_cells: np.ndarray  # that are kept
     n_cells_by_counts: np.ndarray
     total_counts: np.ndarray
-    fates: np.ndarray  # of the cells, over all shares
+    tally: np.ndarray = stored_as("fates")  # that of `CellScreen`, over all shares
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,7 @@ class Filtered:
     selection: subset.Selection | None = None
     outside_subset: int = 0
     doublets: int = 0
-    # Signs that the input was misread.
-    doubts: tuple[str, ...] = ()
+    misreading_signs: tuple[str, ...] = stored_as("doubts", default=())
 
     @property
     def shares(self) -> list[range]:
@@ -120,11 +122,11 @@ def _compute(context: Context) -> Filtered:
 
 
 def screen(context: Context, selection: subset.Selection | None) -> Filtered:
-    source, settings = context["ingest"], context.settings
+    source, settings = context.source, context.settings
     transform = _choose_transform(source, settings)
     limits = cell_limits(settings, transform)
     chosen = int(_selected(selection, 0, source.shape[0]).sum())
-    given = {
+    given: dict[str, Any] = {
         "selection": selection,
         "outside_subset": source.shape[0] - chosen,
         "input_cells": source.shape[0],
@@ -164,23 +166,23 @@ def screen(context: Context, selection: subset.Selection | None) -> Filtered:
         selection,
     )
     table = context.runner.once("genes", _screen_genes, parts, mitochondrial, settings.min_cells)
-    cells, *lost = table.fates.tolist()
+    cells, *lost = table.tally.tolist()
     filtered = Filtered(
         cells=cells,
         genes=int(table.keep.sum()),
         dropped=dict(zip(limits, lost, strict=True)),
         parts=parts,
         gene_table=table,
-        doubts=_doubts(source, parts, table, transform),
+        misreading_signs=_misreading_signs(source, parts, table, transform),
         **given,
     )
-    for doubt in filtered.doubts:
-        warn(doubt)
+    for sign in filtered.misreading_signs:
+        warn(sign)
     _require_survivors(filtered)
     return filtered
 
 
-def _doubts(
+def _misreading_signs(
     source: Source, parts: Sequence[CellScreen], table: GeneScreen, transform: str
 ) -> tuple[str, ...]:
     try:
@@ -188,7 +190,7 @@ def _doubts(
     except KeyError:
         digests = np.zeros(0)
     totals = table.total_counts if transform == "log1p" else None
-    return tuple(doubts(source.var().index, totals, digests))
+    return tuple(misreading_signs(source.var().index, totals, digests))
 
 
 def _choose_transform(source: Source, settings: Settings) -> str:
@@ -229,27 +231,27 @@ def _screen_cells(
     selection: subset.Selection | None,
 ) -> CellScreen:
     sums = GeneSums.zeros(2, source.shape[1])
-    all_measures, all_fates, digests = [], [], []
+    all_measures, all_reasons, digests = [], [], []
     for index in shares[task]:
         stored = source.block(index)
         digests.append(cell_digests(stored))
         block = Transform(transform).unlogged(stored)
         depths, mitochondrial_counts = cell_sums(block, mitochondrial)
         measures = np.c_[np.diff(block.indptr), depths, mitochondrial_counts]
-        fates = _fates(_columns(measures), limits)
-        fates[~_selected(selection, *source.span(index))] = len(limits) + 1
+        reasons = _drop_reasons(_columns(measures), limits)
+        reasons[~_selected(selection, *source.span(index))] = len(limits) + 1
         # The weighted moments cost nothing here, and often spare `normalize` a pass.
-        sums.add(block, fates > 0, reciprocal(depths) if transform == "log1p" else None)
+        sums.add(block, reasons > 0, reciprocal(depths) if transform == "log1p" else None)
         all_measures.append(measures)
-        all_fates.append(fates)
+        all_reasons.append(reasons)
         # Or two blocks would be held while the next is read.
         del stored, block
-    fates = np.concatenate(all_fates)
+    reasons = np.concatenate(all_reasons)
     both = GeneSums(sums.table.sum(axis=0))
     return CellScreen(
         measures=np.concatenate(all_measures),
-        keep=fates == 0,
-        fates=np.bincount(fates, minlength=len(limits) + 1)[: len(limits) + 1],
+        keep=reasons == 0,
+        tally=np.bincount(reasons, minlength=len(limits) + 1)[: len(limits) + 1],
         kept_sums=sums.table[0],
         genes=np.array([sums.cells[0], both.cells, both.totals]),
         digests=np.concatenate(digests),
@@ -266,14 +268,14 @@ def _columns(measures: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _fates(columns: dict[str, np.ndarray], limits: dict[str, float]) -> np.ndarray:
+def _drop_reasons(columns: dict[str, np.ndarray], limits: dict[str, float]) -> np.ndarray:
     """For each cell, the number of the first limit that it fails, from 1; 0 if it is kept."""
-    fates = np.zeros(len(columns["total_counts"]), np.uint8)
+    reasons = np.zeros(len(columns["total_counts"]), np.uint8)
     for number, (name, limit) in enumerate(limits.items(), 1):
         values = columns[LIMITS[name][0]]
         fails = values < limit if name.startswith("min") else values > limit
-        fates[fails & (fates == 0)] = number
-    return fates
+        reasons[fails & (reasons == 0)] = number
+    return reasons
 
 
 def _screen_genes(
@@ -286,7 +288,7 @@ def _screen_genes(
         n_cells=in_kept.astype(np.int64),
         n_cells_by_counts=in_all.astype(np.int64),
         total_counts=totals,
-        fates=add_up(part.fates for part in parts),
+        tally=add_up(part.tally for part in parts),
     )
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.core.records import OPTIONAL, Record
+from cellsne.core.sparse import Csr
 from cellsne.preprocess.expression import Transform, no_cells
 from cellsne.preprocess.sums import cell_sums
 from cellsne.readers.source import Source
-from cellsne.readers.sparse import Csr
-from cellsne.records import OPTIONAL, Record
 from cellsne.stages.filter import Filtered
 
 

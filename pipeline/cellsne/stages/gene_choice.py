@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.blocks import Runner
+from cellsne.core.blocks import Runner
+from cellsne.core.frames import pack_json
+from cellsne.core.records import Arrays, MemoryBlock, Record
+from cellsne.core.sparse import Csr
 from cellsne.errors import InputError, warn
 from cellsne.kernels.arguments import typed
-from cellsne.kernels.residuals import add_residual_sums
+from cellsne.kernels.preprocess.residuals import add_residual_sums
 from cellsne.preprocess import variable_genes
 from cellsne.preprocess.components import identical_cells
 from cellsne.preprocess.conditions import is_file
@@ -23,9 +26,6 @@ from cellsne.preprocess.sums import (
     kernel_arrays,
     reciprocal,
 )
-from cellsne.readers.frames import pack_json
-from cellsne.readers.sparse import Csr
-from cellsne.records import Arrays, MemoryBlock, Record
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages.filter import Filtered

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.downloads import readable
+from cellsne.core.downloads import readable
+from cellsne.core.locations import parse
+from cellsne.core.records import join
+from cellsne.embedding.tsne.embed import Embedding
+from cellsne.embedding.tsne.start import Positions, checked_start, placed_near, random_start
 from cellsne.errors import InputError, warn
-from cellsne.locations import parse
 from cellsne.readers.source import Source
-from cellsne.records import join
 from cellsne.settings import Settings
 from cellsne.stages.contract import Context
 from cellsne.stages.filter import Filtered
 from cellsne.store.completion import find_result
 from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_parent, open_storage
-from cellsne.tsne.embed import Embedding
-from cellsne.tsne.start import Positions, checked_start, placed_near, random_start
 
 
 def is_given(settings: Settings) -> bool:
@@ -71,7 +71,7 @@ def _read_file(location: str) -> np.ndarray:
 def _match_cells(context: Context, location: str) -> np.ndarray:
     """Shared cells keep their places; the others start among their nearest shared cells."""
     names, earlier = _earlier_map(location)
-    place = names.get_indexer(_names(context["ingest"], context["filter"]))
+    place = names.get_indexer(_names(context.source, context.kept))
     shared = place >= 0
     if not shared.any():
         raise InputError(
@@ -90,5 +90,5 @@ def _match_cells(context: Context, location: str) -> np.ndarray:
 def load(context: Context) -> Positions:
     location = str(context.settings.init)
     positions = _read_file(location) if _is_file(location) else _match_cells(context, location)
-    cells, dims = context["filter"].cells, context.settings.dims
+    cells, dims = context.kept.cells, context.settings.dims
     return Positions(positions=checked_start(positions, cells, dims))

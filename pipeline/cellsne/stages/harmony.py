@@ -9,10 +9,10 @@ from importlib.metadata import PackageNotFoundError, version
 
 import numpy as np
 
-from cellsne.blocks import Workspace
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.blocks import Workspace
+from cellsne.core.records import Rows
 from cellsne.errors import InputError, warn
-from cellsne.records import Rows
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.settings import Settings
 from cellsne.stages import normalize, pca
 from cellsne.stages.contract import Context, Stage

@@ -8,14 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from cellsne.blocks import Runner
-from cellsne.cluster.ahead import made_ahead
-from cellsne.cluster.budget import MemoryEstimate
-from cellsne.cluster.machine import usable_cores
-from cellsne.readers import frames
-from cellsne.readers.combine import Combined
-from cellsne.readers.containers import StoredMatrix
+from cellsne.core import frames
+from cellsne.core.ahead import made_ahead
+from cellsne.core.blocks import Runner
+from cellsne.core.machine import usable_cores
+from cellsne.core.records import OPTIONAL, Arrays, Block, MemoryBlock, Records
+from cellsne.core.sparse import SparseRows, compact
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.readers.dataset import Context
+from cellsne.readers.matrices.containers import StoredMatrix
 from cellsne.readers.opening import (
     Inputs,
     assemble,
@@ -23,9 +24,8 @@ from cellsne.readers.opening import (
     open_samples,
     scratch_context,
 )
-from cellsne.readers.source import Description, Source, compact, spans
-from cellsne.readers.sparse import SparseRows
-from cellsne.records import OPTIONAL, Arrays, Block, MemoryBlock, Records
+from cellsne.readers.samples.combine import Combined
+from cellsne.readers.source import Description, Source, spans
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
 from cellsne.stages.contract import Size, for_readers
@@ -124,7 +124,9 @@ def _describe(combined: Combined, in_place: dict[str, object] | None, context: C
     description = Description(
         facts=frames.pack_json(facts),
         destination=combined.parts[0].destination,
-        asides=frames.pack_json(context.asides) if context.asides else OPTIONAL,
+        annotation_notes=frames.pack_json(context.annotation_notes)
+        if context.annotation_notes
+        else OPTIONAL,
         colors=frames.pack_json(colors) if colors else OPTIONAL,
     )
     tables = {**frames.pack(combined.obs, "obs"), **frames.pack(combined.var, "var")}

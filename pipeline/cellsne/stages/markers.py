@@ -10,20 +10,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cellsne.celltypes import rank_sums
-from cellsne.celltypes.markers import RankTest
-from cellsne.celltypes.rank_sums import Bands, Chunk, Levels
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.analysis import rank_sums
+from cellsne.analysis.markers import RankTest
+from cellsne.analysis.rank_sums import Bands, Chunk, Levels
+from cellsne.core.frames import pack_json, unpack_json
+from cellsne.core.groups import CLUSTER, TSNE_CLUSTER, Groups
+from cellsne.core.records import Record, join
+from cellsne.core.sparse import Csr, SparseRows, compact, stack
 from cellsne.errors import InputError
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.gene_sets import ribosomal
 from cellsne.preprocess.sums import add_up
-from cellsne.quality.labels import CLUSTER, LEIDEN, Groups
 from cellsne.quality.sampling import choose_cells
-from cellsne.readers.frames import pack_json, unpack_json
-from cellsne.readers.source import Source, cells_per_block, compact
-from cellsne.readers.sparse import Csr, SparseRows, stack
-from cellsne.records import Record, join
+from cellsne.readers.source import Source, cells_per_block
 from cellsne.settings import Settings
 from cellsne.stages import clusters, filter, normalize
 from cellsne.stages.contract import Columns, Context, Size, Stage
@@ -45,7 +45,7 @@ class Groupings(Record):
     is_sampled: np.ndarray  # of each cell of the input
 
 
-class Shuffled(Chunk, SparseRows):
+class CountsByBand(Chunk, SparseRows):
     """The rows are the counts of those of its cells that are sampled."""
 
 
@@ -106,7 +106,7 @@ def _tests(
 
 
 def _input_columns(settings: Settings) -> list[str]:
-    own = (None, CLUSTER, *clusters.column_names(settings.resolutions))
+    own = (None, TSNE_CLUSTER, *clusters.column_names(settings.resolutions))
     return [] if settings.markers_by in own else [str(settings.markers_by)]
 
 
@@ -117,9 +117,9 @@ def _blocks_a_chunk(input_cells: int) -> int:
 
 
 def _compute(context: Context) -> Markers:
-    runner, source, filtered = context.runner, context["ingest"], context[filter.STAGE]
+    runner, source, filtered = context.runner, context.source, context.kept
     transform, asked = context[normalize.STAGE].transform, context.settings.markers_by
-    column = LEIDEN if asked in (None, CLUSTER) else str(asked)
+    column = CLUSTER if asked in (None, TSNE_CLUSTER) else str(asked)
     groups = runner.once(
         "groups", _group, context[clusters.STAGE], column, context.columns, filtered
     )
@@ -142,7 +142,7 @@ def _group(
     found: clusters.Clusters, column: str, columns: Columns | None, filtered: filter.Filtered
 ) -> Groupings:
     keep = filtered.cell_mask()
-    groupings = {name: each for name, each in found.columns().items() if name in (LEIDEN, column)}
+    groupings = {name: each for name, each in found.columns().items() if name in (CLUSTER, column)}
     if columns is not None:
         labels = columns.read("markers_by", [column])[column][keep]
         groupings[column] = _as_groups(labels)
@@ -156,9 +156,11 @@ def _group(
             )
         codes.append(first + np.where(groups.codes < 0, len(groups.names), groups.codes))
         first += len(groups.names) + 1
-    room = int(SAMPLE_ENTRIES * filtered.cells / _lengths(filtered).sum())
+    max_cells = int(SAMPLE_ENTRIES * filtered.cells / _lengths(filtered).sum())
     is_sampled = np.zeros(len(keep), bool)
-    is_sampled[np.flatnonzero(keep)[choose_cells([groupings[LEIDEN]], filtered.cells, room)]] = True
+    is_sampled[
+        np.flatnonzero(keep)[choose_cells([groupings[CLUSTER]], filtered.cells, max_cells)]
+    ] = True
     return Groupings(
         of_cells=np.array(codes, np.uint16),
         is_sampled=is_sampled,
@@ -181,7 +183,7 @@ def _as_groups(labels: pd.Series) -> Groups:
 
 def _shuffle(
     task: int, kept: FilteredCounts, bands: Bands, transform: Transform, groups: Groupings
-) -> Shuffled:
+) -> CountsByBand:
     source, step = kept.source, _blocks_a_chunk(kept.filtered.input_cells)
     own = range(source.n_blocks)[task * step : (task + 1) * step]
     blocks, sampled = [kept.block(index) for index in own], []
@@ -189,17 +191,17 @@ def _shuffle(
         rows = np.flatnonzero(groups.rows(*source.span(index)).is_sampled)
         sampled.append(Csr.of(counts.to_scipy(source.shape[1])[rows]))
     chunk = rank_sums.deal(blocks, bands, transform, kept.filtered.gene_mask())
-    return Shuffled.of(chunk.block).with_arrays(compact(stack(sampled)).block.load())
+    return CountsByBand.of(chunk.block).with_arrays(compact(stack(sampled)).block.load())
 
 
 def _rank(
-    band: int, bands: Bands, chunks: Sequence[Shuffled], levels: Levels, groups: Groupings
+    band: int, bands: Bands, chunks: Sequence[CountsByBand], levels: Levels, groups: Groupings
 ) -> BandSums:
     given, count = (band, bands, chunks, levels), len(groups.sizes)
     return BandSums(sums=add_up(rank_sums.rank_sums(*given, of, count) for of in groups.of_cells))
 
 
-def _sample(chunks: Sequence[Shuffled], groups: Groupings, filtered: filter.Filtered) -> Sample:
+def _sample(chunks: Sequence[CountsByBand], groups: Groupings, filtered: filter.Filtered) -> Sample:
     rows = stack([Csr(chunk.indptr, chunk.indices, chunk.data) for chunk in chunks])
     cells = np.flatnonzero(groups.is_sampled[filtered.cell_mask()])
     return Sample(**rows._asdict(), cells=cells, depth_genes=filtered.gene_mask())
@@ -215,7 +217,7 @@ def _specific(
 
 
 def _summary(markers: Markers) -> Iterator[str]:
-    if markers.column != LEIDEN:
+    if markers.column != CLUSTER:
         yield f'markers of the {len(markers.names(markers.column)):,} groups of "{markers.column}"'
 
 

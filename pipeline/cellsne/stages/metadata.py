@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.readers import dataset, frames
-from cellsne.readers.metadata import given_tables, join_metadata
+from cellsne.core import frames
+from cellsne.core.records import Record
+from cellsne.readers import dataset
+from cellsne.readers.samples.metadata import given_tables, join_metadata
 from cellsne.readers.source import Source, announce
-from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
@@ -34,7 +35,7 @@ class Metadata:
 def _compute(context: Context) -> Metadata:
     # On the driver, since workers need not see the tables.
     [block] = context.runner.stream(
-        "join", lambda _: iter([_join(context[ingest.STAGE], context.settings).block.load()])
+        "join", lambda _: iter([_join(context.source, context.settings).block.load()])
     )
     table = JoinedTable.of(block)
     announce(frames.unpack_json(table.facts))

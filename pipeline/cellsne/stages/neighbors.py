@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.embedding.tsne.fit import find_neighbors
+from cellsne.embedding.tsne.plan import DEFAULT_PERPLEXITY, NEIGHBORS_PER_PERPLEXITY
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors import Graph
 from cellsne.neighbors.choose import method_for
 from cellsne.neighbors.graph import rows_per_block
@@ -13,12 +15,10 @@ from cellsne.neighbors.partition import district_size
 from cellsne.settings import Settings
 from cellsne.stages import harmony, pca
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.tsne.fit import find_neighbors
-from cellsne.tsne.plan import DEFAULT_PERPLEXITY, NEIGHBORS_PER_PERPLEXITY
 
 
 def _compute(context: Context) -> Graph:
-    cells = context["filter"].cells
+    cells = context.kept.cells
     return find_neighbors(context.runner, context.representation, cells, context.settings)
 
 

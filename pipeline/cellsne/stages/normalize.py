@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.records import Block, Record, join
 from cellsne.errors import InputError, warn
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.coded import MOST_GENES, Values, coded
 from cellsne.preprocess.expression import Transform, to_sparse_rows
-from cellsne.records import Block, Record, join
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, singlets
@@ -53,7 +53,7 @@ class Normalized:
 
 
 def _compute(context: Context) -> Normalized:
-    source, filtered = context["ingest"], context[filter.STAGE]
+    source, filtered = context.source, context.kept
     runner, settings = context.runner, context.settings
     batches = None
     if settings.batch_key is not None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.records import Rows
+from cellsne.core.sparse import Csr
 from cellsne.errors import InputError, warn
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.components import (
     WIDEST_COVARIANCE,
     Expression,
@@ -20,8 +22,6 @@ from cellsne.preprocess.components import (
 )
 from cellsne.preprocess.regression import Covariates, whitened
 from cellsne.readers.source import Source
-from cellsne.readers.sparse import Csr
-from cellsne.records import Rows
 from cellsne.settings import Settings
 from cellsne.stages import filter, normalize
 from cellsne.stages.contract import Columns, Context, Results, Size, Stage
@@ -43,9 +43,9 @@ class Components:
 
 def _compute(context: Context) -> Components:
     runner, settings = context.runner, context.settings
-    filtered, normalized = context[filter.STAGE], context[normalize.STAGE]
+    filtered, normalized = context.kept, context[normalize.STAGE]
     if normalized.matrix is None:
-        source = context["ingest"]
+        source = context.source
         dims = settings.n_pcs or source.shape[1]
         if dims > source.shape[1]:
             raise InputError(
@@ -59,7 +59,7 @@ def _compute(context: Context) -> Components:
     dims = component_count(settings.n_pcs, filtered.cells, normalized.genes)
     expression = Expression(normalized.matrix, filtered.cells, normalized.genes)
     if names := settings.regress_out:
-        given = names, context.columns, context["ingest"], filtered
+        given = names, context.columns, context.source, filtered
         expression = replace(expression, covariates=runner.once("covariates", _covariates, *given))
     expression = with_effects(runner, expression, "effects")
     if settings.is_scaled:
@@ -115,7 +115,7 @@ def project_counts(run: Results, counts: Csr, genes: np.ndarray) -> tuple[np.nda
             "New cells cannot be placed on a map that was made with --regress-out.",
             "Map the old and the new cells together, or make the reference without it.",
         )
-    filtered, normalized, components = run[filter.STAGE], run[normalize.STAGE], run[STAGE]
+    filtered, normalized, components = run.kept, run[normalize.STAGE], run[STAGE]
     assert normalized.matrix is not None
     assert components.model is not None
     known = np.flatnonzero(genes >= 0)

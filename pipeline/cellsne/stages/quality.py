@@ -6,29 +6,23 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from cellsne.blocks import Workspace
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.blocks import Workspace
+from cellsne.core.groups import TSNE_CLUSTER, Groups
+from cellsne.core.records import Record
+from cellsne.core.stored_names import from_stored, to_stored
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.metrics import ANGULAR, euclidean_form
 from cellsne.quality.clusters import find_clusters, marker_genes
 from cellsne.quality.diagnoses import diagnose
-from cellsne.quality.labels import (
-    CLUSTER,
-    Column,
-    Groups,
-    most_telling,
-    names_a_batch,
-    read_columns,
-)
+from cellsne.quality.labels import Column, most_telling, names_a_batch, read_columns
 from cellsne.quality.measures import Measures, measure, middle_scale_kept, principal_plane
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
 from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
-from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.neighbors import block_edges
-from cellsne.stored_names import from_stored, to_stored
 
 _MARKERS_A_GROUP = 4
 
@@ -48,7 +42,7 @@ class Quality:
     tsne: Measures
     linear: Measures
     symptoms: Symptoms
-    # The input's column that best shows the cell types, or else `CLUSTER`.
+    # The input's column that best shows the cell types, or else `TSNE_CLUSTER`.
     grouping: str
     # For the clusters and for `grouping`: each group's markers, as places among the chosen genes.
     markers: dict[str, list[list[int]]]
@@ -67,7 +61,7 @@ def mapped_rows(run: Results, threads: int = 1) -> np.ndarray:
 
 def input_columns(run: Results) -> dict[str, Column]:
     """The input's own columns, for the kept cells."""
-    return read_columns(run.cell_metadata.obs().reset_index(drop=True)[run["filter"].cell_mask()])
+    return read_columns(run.cell_metadata.obs().reset_index(drop=True)[run.kept.cell_mask()])
 
 
 def groupings(run: Results) -> dict[str, Groups]:
@@ -79,7 +73,7 @@ def groupings(run: Results) -> dict[str, Groups]:
 def _groupings(columns: Mapping[str, Column], name: str, cluster: np.ndarray) -> dict[str, Groups]:
     labels = columns.get(name)
     own = {name: labels} if isinstance(labels, Groups) else {}
-    return own | {CLUSTER: Groups.numbered(cluster)}
+    return own | {TSNE_CLUSTER: Groups.numbered(cluster)}
 
 
 def _compute(context: Context) -> Quality:
@@ -101,7 +95,7 @@ def _compute(context: Context) -> Quality:
 
 
 def _assess(workspace: Workspace, run: Results) -> Assessment:
-    positions, threads = run["embed"].positions, workspace.threads
+    positions, threads = run.map.positions, workspace.threads
     neighbors = run["neighbors"].nearest_cells(NEIGHBORS, threads)
     scores = reliability(positions, neighbors, threads)
     if clusters.STAGE in run:
@@ -112,7 +106,9 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     workspace.advance(1, 3)
 
     columns = input_columns(run)
-    grouping = most_telling(columns | {CLUSTER: Groups.numbered(cluster)}, positions) or CLUSTER
+    grouping = (
+        most_telling(columns | {TSNE_CLUSTER: Groups.numbered(cluster)}, positions) or TSNE_CLUSTER
+    )
     groups = _groupings(columns, grouping, cluster)
     symptoms = _examine(run, positions, columns, float(scores.mean()), threads)
     workspace.advance(2, 3)
@@ -157,7 +153,7 @@ def _markers(
 def _examine(
     run: Results, positions: np.ndarray, columns: Mapping[str, Column], score: float, threads: int
 ) -> Symptoms:
-    embedding, corrected = run["embed"], {}
+    embedding, corrected = run.map, {}
     batches = {n: c for n, c in columns.items() if isinstance(c, Groups) and names_a_batch(n)}
     if run.settings.batch_key is not None:
         labels = normalize.batch_labels(run["normalize"].batches, run.settings)
@@ -186,9 +182,7 @@ def _examine(
         recall=run["neighbors"].recall,
         unreachable=run["sigma"].unreachable,
         **cost_symptoms(embedding.history, embedding.method.schedule.settled_from(embedding.steps)),
-        **map_symptoms(
-            positions, run["filter"].quality_columns().get("total_counts"), batches, threads
-        ),
+        **map_symptoms(positions, run.kept.quality_columns().get("total_counts"), batches, threads),
     )
 
 

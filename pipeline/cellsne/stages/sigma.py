@@ -1,11 +1,11 @@
 """The sigma stage: the width that gives each cell's Gaussian the perplexity."""
 
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.embedding.tsne.fit import find_bandwidths
+from cellsne.embedding.tsne.sigma import Bandwidths
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.settings import Settings
 from cellsne.stages import neighbors
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.tsne.fit import find_bandwidths
-from cellsne.tsne.sigma import Bandwidths
 
 
 def _compute(context: Context) -> Bandwidths:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.core.records import Record
 from cellsne.preprocess.conditions import Term, choose_cells
-from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
@@ -38,7 +38,7 @@ def _compute(context: Context) -> Subset:
 
 def _choose(context: Context) -> Selection:
     columns, settings = context.columns, context.settings
-    obs = columns.read("subset", _columns(settings)) if columns else context[ingest.STAGE].obs()
+    obs = columns.read("subset", _columns(settings)) if columns else context.source.obs()
     return Selection(keep=choose_cells(as_tuple(settings.subset), obs))
 
 

@@ -5,22 +5,22 @@ from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 
-from cellsne.blocks import InMemory, Prefixed, Runner, Workspace
-from cellsne.cluster.budget import MemoryEstimate
+from cellsne.core.blocks import InMemory, Prefixed, Runner, Workspace
+from cellsne.core.records import Record
+from cellsne.embedding.tsne import fit, plan
+from cellsne.embedding.tsne.affinity import Affinities
+from cellsne.embedding.tsne.sigma import Bandwidths
+from cellsne.embedding.tsne.start import Positions
 from cellsne.errors import warn
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors import Graph
 from cellsne.neighbors.graph import Neighbors
 from cellsne.quality.measures import Measures, measure
 from cellsne.quality.reliability import NEIGHBORS, reliability
 from cellsne.quality.stability import align, cohesion, map_neighbors
-from cellsne.records import Record
 from cellsne.settings import Settings
 from cellsne.stages import quality
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.tsne import fit, plan
-from cellsne.tsne.affinity import Affinities
-from cellsne.tsne.sigma import Bandwidths
-from cellsne.tsne.start import Positions
 
 # What the starts of one perplexity share.
 Prepared = tuple[Settings, Graph, Bandwidths, Affinities]
@@ -67,7 +67,7 @@ def _compute(context: Context) -> Sweep:
         _prepare(Prefixed(runner, f"perplexity{number}-"), graph, k, variant)
         for number, (k, variant) in enumerate(zip(widths, variants, strict=True))
     ]
-    maps = runner.map("maps", _map, len(prepared) * starts, prepared, starts, run["embed"].block)
+    maps = runner.map("maps", _map, len(prepared) * starts, prepared, starts, run.map.block)
     scores = runner.run_exclusive("scores", _score, run, maps)
     names = [field.name for field in fields(Measures)]
     rows = np.where(np.isnan(scores.measures), np.array(None), scores.measures).tolist()
@@ -110,7 +110,7 @@ def _map(index: int, prepared: list[Prepared], starts: int, reference: Positions
 
 def _score(workspace: Workspace, run: Results, maps: Sequence[SweptMap]) -> Scores:
     groupings = list(quality.groupings(run).values())
-    neighbors = map_neighbors(run["embed"].positions, NEIGHBORS)
+    neighbors = map_neighbors(run.map.positions, NEIGHBORS)
     x = quality.mapped_rows(run)
     stability = np.zeros(len(x), np.float32)
     measures, cohesions = [], []

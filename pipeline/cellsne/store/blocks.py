@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.records import Arrays
+from cellsne.core.records import Arrays
 from cellsne.store.arrays import Layout, StoredArray
 from cellsne.store.records import Damaged, read_record, write_record
 from cellsne.store.storage import Storage

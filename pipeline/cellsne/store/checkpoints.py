@@ -3,7 +3,7 @@
 import logging
 from dataclasses import dataclass
 
-from cellsne.records import Arrays
+from cellsne.core.records import Arrays
 from cellsne.store.blocks import StoredBlock
 from cellsne.store.records import METADATA, write_record
 from cellsne.store.storage import Storage

@@ -8,10 +8,10 @@ from importlib import metadata
 from typing import Any
 
 from cellsne._version import __version__
+from cellsne.core.locations import parse
 from cellsne.errors import InputError
-from cellsne.locations import parse
 from cellsne.store import lock
-from cellsne.store.keys import hash_json
+from cellsne.store.hashing import hash_json
 from cellsne.store.records import find_record, write_record
 from cellsne.store.storage import Storage
 

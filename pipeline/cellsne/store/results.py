@@ -7,10 +7,10 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
-from cellsne.records import Record, Records
+from cellsne.core.records import Record, Records
+from cellsne.core.stored_names import from_stored, stored_names, to_stored
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.storage import Storage
-from cellsne.stored_names import from_stored, stored_names, to_stored
 
 
 def encode(value: Any) -> Any:

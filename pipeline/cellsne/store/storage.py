@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from cellsne import downloads
+from cellsne.core import downloads
+from cellsne.core.locations import Url, is_url, is_web, parse, redact
 from cellsne.errors import InputError
-from cellsne.locations import Url, is_url, is_web, parse, redact
 
 Buffer = bytes | memoryview
 T = TypeVar("T")

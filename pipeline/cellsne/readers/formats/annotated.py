@@ -9,8 +9,11 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
-from cellsne.readers.colors import stored_colors
-from cellsne.readers.containers import (
+from cellsne.readers.contract import Format, Found
+from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.colors import stored_colors
+from cellsne.readers.matrices.containers import (
     Container,
     StoredMatrix,
     check_sparse,
@@ -20,14 +23,11 @@ from cellsne.readers.containers import (
     require_numbers,
     vector,
 )
-from cellsne.readers.contract import Format, Found
-from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
-from cellsne.readers.elements import frame_length, read_frame, text
-from cellsne.readers.files import File
-from cellsne.readers.genes import simplified
-from cellsne.readers.held import HeldMatrix, choose_element, layer_name, missing_x
-from cellsne.readers.sparse import Matrix
-from cellsne.readers.spill import Deferred, Spill, spill_columns
+from cellsne.readers.matrices.elements import frame_length, read_frame, text
+from cellsne.readers.matrices.held import HeldMatrix, choose_element, layer_name, missing_x
+from cellsne.readers.matrices.sparse import Matrix
+from cellsne.readers.matrices.spill import Deferred, Spill, spill_columns
+from cellsne.readers.names.genes import simplified
 
 _RNA = ("rna", "gex", "mrna", "scrna", "rnaseq", "geneexpression", "transcriptome")
 

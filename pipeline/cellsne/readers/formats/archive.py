@@ -13,7 +13,7 @@ from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Probe
 from cellsne.readers.dataset import Context
-from cellsne.readers.files import File, reading
+from cellsne.readers.io.files import File, reading
 
 _COPY_BYTES = 2**20
 # Large, and never part of a count matrix.

@@ -9,7 +9,13 @@ from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Found, Probe
 from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
-from cellsne.readers.delimited import (
+from cellsne.readers.formats.table_layout import NOT_COUNTS
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.spill import Spill
+from cellsne.readers.names.genes import make_unique, simplified
+from cellsne.readers.names.orientation import gene_likeness
+from cellsne.readers.names.vocabulary import UNASSIGNED, is_annotation
+from cellsne.readers.text.delimited import (
     NUMBER,
     PROBE_LINES,
     find_header,
@@ -18,13 +24,7 @@ from cellsne.readers.delimited import (
     split,
     trimmed,
 )
-from cellsne.readers.fields import numbers, read_fields
-from cellsne.readers.files import File
-from cellsne.readers.formats.table_layout import NOT_COUNTS
-from cellsne.readers.genes import make_unique, simplified
-from cellsne.readers.orientation import gene_likeness
-from cellsne.readers.spill import Spill
-from cellsne.readers.vocabulary import UNASSIGNED, is_annotation
+from cellsne.readers.text.fields import numbers, read_fields
 
 # The columns of STAR's ReadsPerGene.out.tab, by the strand of read 1 that they count.
 _STRANDS = ("unstranded", "forward", "reverse")

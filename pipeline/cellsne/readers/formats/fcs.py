@@ -9,9 +9,9 @@ from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, listed, named
-from cellsne.readers.files import File
-from cellsne.readers.genes import simplified
-from cellsne.readers.held import HeldMatrix
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.held import HeldMatrix
+from cellsne.readers.names.genes import simplified
 
 # The clock, and what a mass cytometer records of each pulse's shape.
 _NOT_MARKERS = (

@@ -7,7 +7,13 @@ import numpy as np
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Found, Probe
 from cellsne.readers.dataset import Context, Dataset, named
-from cellsne.readers.delimited import (
+from cellsne.readers.formats.table_layout import NOT_COUNTS
+from cellsne.readers.matrices.spill import Spill
+from cellsne.readers.names.genes import simplified
+from cellsne.readers.names.orientation import gene_likeness, rows_are_genes
+from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
+from cellsne.readers.source import spans
+from cellsne.readers.text.delimited import (
     NUMBER,
     PROBE_LINES,
     find_header,
@@ -16,13 +22,7 @@ from cellsne.readers.delimited import (
     split,
     trimmed,
 )
-from cellsne.readers.fields import numbers, read_fields
-from cellsne.readers.formats.table_layout import NOT_COUNTS
-from cellsne.readers.genes import simplified
-from cellsne.readers.orientation import gene_likeness, rows_are_genes
-from cellsne.readers.sheet import SAMPLE_COLUMNS, position
-from cellsne.readers.source import spans
-from cellsne.readers.spill import Spill
+from cellsne.readers.text.fields import numbers, read_fields
 
 _CELLS = (
     "cell",

@@ -8,15 +8,15 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
-from cellsne.readers.containers import StoredMatrix, is_array, members, require_numbers
 from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, named, no_such
-from cellsne.readers.elements import plain
-from cellsne.readers.files import File
-from cellsne.readers.genes import simplified
-from cellsne.readers.hdf5 import open_hdf5
-from cellsne.readers.held import HeldMatrix
-from cellsne.readers.sparse import Matrix
+from cellsne.readers.io.files import File
+from cellsne.readers.io.hdf5 import open_hdf5
+from cellsne.readers.matrices.containers import StoredMatrix, is_array, members, require_numbers
+from cellsne.readers.matrices.elements import plain
+from cellsne.readers.matrices.held import HeldMatrix
+from cellsne.readers.matrices.sparse import Matrix
+from cellsne.readers.names.genes import simplified
 
 _CELL_NAMES = ("cellid", "obsnames", "cellnames", "cellname", "barcode", "barcodes")
 _GENE_NAMES = ("gene", "varnames", "genenames", "genename", "genesymbol", "accession", "geneid")

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from cellsne.errors import InputError
-from cellsne.kernels.numerals import parse_entries
+from cellsne.kernels.readers.numerals import parse_entries
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset
-from cellsne.readers.decoding import read_chunks
-from cellsne.readers.files import File
 from cellsne.readers.formats import mtx_names
 from cellsne.readers.formats.splicing import add_up_states
-from cellsne.readers.spill import Deferred, Spill
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.spill import Deferred, Spill
+from cellsne.readers.text.decoding import read_chunks
 
 _BANNER = re.compile(
     rb"(?i)\s*%+\s*MatrixMarket\s+matrix\s+(coordinate|array)\s+"
@@ -170,8 +170,8 @@ def _entries(
         for chunk in ahead:
             is_cut = not chunk.endswith(b"\n")
             text = np.frombuffer(chunk + b"\n" if is_cut else chunk, np.uint8)
-            room = int(np.count_nonzero(text == ord("\n")))
-            places, values = np.empty((2, room), np.int32), np.empty(room, np.float32)
+            max_entries = int(np.count_nonzero(text == ord("\n")))
+            places, values = np.empty((2, max_entries), np.int32), np.empty(max_entries, np.float32)
             count, lines, is_faulty = parse_entries(text, bounds, header.has_values, places, values)
             line += lines
             if is_faulty:

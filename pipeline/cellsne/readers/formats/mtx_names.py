@@ -7,11 +7,11 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context, named
-from cellsne.readers.decoding import read_lines
-from cellsne.readers.delimited import NUMBER, split, trimmed
-from cellsne.readers.files import File
-from cellsne.readers.genes import STABLE_ID, are_ids, simplified
-from cellsne.readers.orientation import is_a_name
+from cellsne.readers.io.files import File
+from cellsne.readers.names.genes import STABLE_ID, are_ids, simplified
+from cellsne.readers.names.orientation import is_a_name
+from cellsne.readers.text.decoding import read_lines
+from cellsne.readers.text.delimited import NUMBER, split, trimmed
 
 _TEXT = r"\.(tsv|txt|csv)(\.(gz|bz2|xz))*$"
 # The word that gives a file its role, and the order in which to try the roles.

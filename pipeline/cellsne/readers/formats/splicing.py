@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cellsne.readers.dataset import Context, Dataset, no_such
-from cellsne.readers.reshaped import Reshaped
+from cellsne.readers.matrices.reshaped import Reshaped
 
 # The names are those of alevin-fry's own loaders. The letters are in the order of the columns.
 _SUMS = {"U+S+A": "SUA", "S+A": "SA", "S": "S", "U": "U", "A": "A"}

@@ -10,13 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cellsne.errors import InputError
-from cellsne.kernels import numerals
+from cellsne.kernels.readers import numerals
 from cellsne.readers import limits
 from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, listed, named
-from cellsne.readers.decoding import is_text
-from cellsne.readers.delimited import BLANKS, NUMBER, ragged, split, table_chunks, trimmed
-from cellsne.readers.files import File
 from cellsne.readers.formats.table_labels import Columns, annotated, side_frame, without_background
 from cellsne.readers.formats.table_layout import (
     TableLayout,
@@ -24,10 +21,13 @@ from cellsne.readers.formats.table_layout import (
     is_count_table,
     is_text_row,
 )
-from cellsne.readers.orientation import rows_are_genes
-from cellsne.readers.spill import Spill
-from cellsne.readers.vocabulary import is_annotation, may_be_annotation
-from cellsne.readers.workbook import is_workbook
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.spill import Spill
+from cellsne.readers.names.orientation import rows_are_genes
+from cellsne.readers.names.vocabulary import is_annotation, may_be_annotation
+from cellsne.readers.text.decoding import is_text
+from cellsne.readers.text.delimited import BLANKS, NUMBER, ragged, split, table_chunks, trimmed
+from cellsne.readers.text.workbook import is_workbook
 from cellsne.settings.inputs import as_tuple
 
 # Rows are held back until this many names, or this many non-zeros, have shown what they are.

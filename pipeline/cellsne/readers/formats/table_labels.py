@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from cellsne.readers import limits
-from cellsne.readers.columns import typed
-from cellsne.readers.combine import settle
 from cellsne.readers.dataset import Context, Dataset, listed, named
-from cellsne.readers.delimited import NUMBER
-from cellsne.readers.files import File
 from cellsne.readers.formats.table_layout import TableLayout
-from cellsne.readers.genes import find_column, make_unique, simplified
-from cellsne.readers.reshaped import Reshaped
+from cellsne.readers.io.files import File
+from cellsne.readers.matrices.reshaped import Reshaped
+from cellsne.readers.names.genes import find_column, make_unique, simplified
+from cellsne.readers.samples.combine import settle
+from cellsne.readers.text.columns import typed
+from cellsne.readers.text.delimited import NUMBER
 
 Columns = list[tuple[str, list[str]]]
 
@@ -42,7 +42,7 @@ def side_frame(
         index = next(texts, [str(number) for number in range(len(labels))])
     if names[1:]:
         moved = listed(name for name, _ in names[1:])
-        context.asides.append(f"{file.name}: took {moved} as annotations of the {what}.")
+        context.annotation_notes.append(f"{file.name}: took {moved} as annotations of the {what}.")
     return annotated(
         file, named(index).assign(**dict(names[1:])), further, what, layout.separator, context
     )

@@ -4,9 +4,13 @@ import re
 from dataclasses import dataclass, field
 
 from cellsne.errors import InputError
-from cellsne.readers.columns import SPREADSHEET_ERROR
 from cellsne.readers.dataset import Context
-from cellsne.readers.delimited import (
+from cellsne.readers.io.files import File
+from cellsne.readers.names.genes import simplified
+from cellsne.readers.names.orientation import gene_likeness, is_a_name
+from cellsne.readers.names.vocabulary import is_annotation, may_be_annotation
+from cellsne.readers.text.columns import SPREADSHEET_ERROR
+from cellsne.readers.text.delimited import (
     NUMBER,
     find_header,
     find_separator,
@@ -14,10 +18,6 @@ from cellsne.readers.delimited import (
     split,
     trimmed,
 )
-from cellsne.readers.files import File
-from cellsne.readers.genes import simplified
-from cellsne.readers.orientation import gene_likeness, is_a_name
-from cellsne.readers.vocabulary import is_annotation, may_be_annotation
 from cellsne.settings.inputs import as_tuple
 
 _PROBE_ROWS = 40

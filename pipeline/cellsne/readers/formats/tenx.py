@@ -6,12 +6,17 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers import limits
-from cellsne.readers.containers import StoredMatrix, check_sparse, is_array, require_written
 from cellsne.readers.contract import Format, Found
 from cellsne.readers.dataset import Context, Dataset, listed, named, no_such
-from cellsne.readers.elements import plain
-from cellsne.readers.files import File
-from cellsne.readers.hdf5 import open_hdf5
+from cellsne.readers.io.files import File
+from cellsne.readers.io.hdf5 import open_hdf5
+from cellsne.readers.matrices.containers import (
+    StoredMatrix,
+    check_sparse,
+    is_array,
+    require_written,
+)
+from cellsne.readers.matrices.elements import plain
 
 
 def _read(found: Found, context: Context) -> Dataset:

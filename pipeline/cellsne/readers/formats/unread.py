@@ -3,7 +3,7 @@
 import re
 
 from cellsne.readers.contract import NotCounts, Probe
-from cellsne.readers.decoding import is_text
+from cellsne.readers.text.decoding import is_text
 
 _FROM_R = (
     "In R, write the counts with DropletUtils::write10xCounts(folder, counts), and give the "

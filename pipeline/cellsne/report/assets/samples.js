@@ -44,8 +44,8 @@ function boxPlot({ title, unit, limits, boxes }, names) {
 function buildSamples({ samples }) {
   byId("samples").hidden = !samples;
   if (!samples) return;
-  const { column, names, fates, measures } = samples;
-  const rows = names.map((name, at) => [name, ...fates.map(([, counts]) => whole(counts[at]))]);
-  byId("sample-fates").append(table([column, ...fates.map(([name]) => name)], rows));
+  const { column, names, tally, measures } = samples;
+  const rows = names.map((name, at) => [name, ...tally.map(([, counts]) => whole(counts[at]))]);
+  byId("sample-tally").append(table([column, ...tally.map(([name]) => name)], rows));
   byId("sample-boxes").append(...measures.map((measure) => card(heading(measure.title), element("div", { className: "scroll" }, boxPlot(measure, names)))));
 }

@@ -1,0 +1,113 @@
+"""Doublet scores of one sample, by Scrublet's method (Wolock, Lopez and Klein, 2019).
+
+Doublets are simulated by adding up random pairs of cells, and a cell scores by the share of
+simulated ones among its neighbours. The parameters are those of `scanpy.pp.scrublet`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cellsne.core.blocks import InMemory
+from cellsne.core.sparse import Csr
+from cellsne.neighbors import nearest
+from cellsne.preprocess import components
+from cellsne.preprocess.expression import Transform, select, to_sparse_rows, with_values
+from cellsne.preprocess.sums import GeneSums, cell_sums, reciprocal
+from cellsne.preprocess.variable_genes import by_dispersion
+
+# Fewer cannot tell a doublet from a rare type.
+FEWEST_CELLS = 50
+_SIMULATED_A_CELL = 2
+_COMPONENTS = 30
+# Simulated doublets that are scored themselves, to place the threshold.
+_MOST_PROBES = 8000
+_QUERIES = 4096
+_BINS = 256
+# Without a valley, a call needs a score this many times the expected rate.
+_LEAST_ENRICHMENT = 3
+
+
+class DoubletScores(NamedTuple):
+    observed: np.ndarray
+    simulated: np.ndarray
+
+
+def doublet_scores(
+    counts: Csr, genes: int, rate: float, rng: np.random.Generator
+) -> DoubletScores | None:
+    """`rate` is the expected share of doublets. None if the cells are too few or too alike."""
+    cells = len(counts.indptr) - 1
+    if cells < FEWEST_CELLS or (chosen := _variable_genes(counts, genes)).sum() < 2:
+        return None
+    counts = select(counts, np.ones(cells, bool), chosen)
+    depths = cell_sums(counts, np.ones(genes))[0]
+    observed = _components(counts, depths, int(chosen.sum()))
+    # No logarithm is taken, so a pair's scores are the mean of its cells', weighted by depth.
+    first, second = rng.integers(cells, size=(2, _SIMULATED_A_CELL * cells))
+    share = (depths[first] * reciprocal(depths[first] + depths[second]))[:, None]
+    both = np.concatenate([observed, share * observed[first] + (1 - share) * observed[second]])
+    both = both.astype(np.float32)
+
+    k = round(0.5 * cells**0.5) * (1 + _SIMULATED_A_CELL)
+    scored = both[: cells + _MOST_PROBES]
+    slabs = np.array_split(scored, -(-len(scored) // _QUERIES))
+    found = np.concatenate([(nearest(both, slab, k)[0] >= cells).sum(axis=1) for slab in slabs])
+    odds = (found + 1) / (k + 1 - found) * rate / (1 - rate) / _SIMULATED_A_CELL
+    scores = odds / (1 + odds)
+    return DoubletScores(scores[:cells], scores[cells:])
+
+
+def threshold(scores: DoubletScores, rate: float) -> float:
+    """The valley between simulated doublets that look like single cells and those that do not.
+
+    A valley in either tail is noise. There is then no telling, and at most `rate` are called.
+    """
+    valley = _valley(scores.simulated)
+    if (
+        valley is not None
+        and np.mean(scores.simulated > valley) > 1 / 3
+        and np.mean(scores.observed > valley) < 3 * rate
+    ):
+        return valley
+    return max(float(np.quantile(scores.observed, 1 - rate)), min(_LEAST_ENRICHMENT * rate, 0.5))
+
+
+def _valley(values: np.ndarray) -> float | None:
+    """The lowest point between the peaks of a histogram that is smoothed until it has two."""
+    heights, edges = np.histogram(values, _BINS)
+    for _ in range(_BINS**2):
+        heights = np.convolve(np.pad(heights, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+        rises = np.diff(heights, prepend=-1, append=-1) > 0
+        peaks = np.flatnonzero(rises[:-1] & ~rises[1:])
+        if len(peaks) <= 2:
+            break
+    if len(peaks) != 2:
+        return None
+    lowest = peaks[0] + heights[peaks[0] : peaks[1]].argmin()
+    return float(edges[lowest : lowest + 2].mean())
+
+
+def _variable_genes(counts: Csr, genes: int) -> np.ndarray:
+    """By the cut-offs that `scanpy.pp.highly_variable_genes` has by default."""
+    depths, sums = cell_sums(counts, np.ones(genes))[0], GeneSums.zeros(1, genes)
+    sums.add(counts, weights=Transform("log1p", float(np.median(depths))).factors(depths))
+    chosen = sums.cells[0] >= 3
+    if chosen.any():
+        moments = GeneSums(sums.table[:, chosen]).moments(len(depths))
+        table = by_dispersion(*moments, genes, "seurat", batched=False)
+        means = table["means"]
+        chosen[chosen.copy()] = (means > 0.0125) & (means < 3) & (table["dispersions_norm"] > 0.5)
+    return chosen
+
+
+def _components(counts: Csr, depths: np.ndarray, genes: int) -> np.ndarray:
+    """Of each gene's share of a cell, scaled to unit variance."""
+    shares = with_values(
+        counts, counts.data * np.repeat(reciprocal(depths), np.diff(counts.indptr))
+    )
+    runner, blocks, cells = InMemory(), [to_sparse_rows(shares, genes)], len(depths)
+    scaling = components.fit_scaling(runner, components.Expression(blocks, cells, genes), np.inf)
+    scaled = components.Expression(blocks, cells, genes, scaling)
+    model = components.fit_components(runner, scaled, min(_COMPONENTS, genes))
+    return components.scores(scaled.read(0), model)

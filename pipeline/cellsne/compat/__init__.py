@@ -1,0 +1,1 @@
+"""What only earlier releases need."""

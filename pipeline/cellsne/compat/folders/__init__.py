@@ -1,0 +1,1 @@
+"""Reuse of the stages that earlier releases stored."""

@@ -1,0 +1,1 @@
+"""Methods that were once the default, kept so that released runs reproduce."""

@@ -1,0 +1,1 @@
+"""What every layer shares: records, sparse rows, groupings, the shuffle and threads."""

@@ -1,0 +1,56 @@
+"""Cells divided into named groups, and the names of the columns that a run adds."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+# The columns that a run adds.
+CLUSTER = "cellsne_cluster"
+# Release 0.2's name for the clusters: a copy of them or, in a run without, groups cut from the map.
+TSNE_CLUSTER = "tsne_cluster"
+RELIABILITY = "tsne_reliability"
+STABILITY = "tsne_stability"
+LABEL = "cellsne_label"
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A categorical column. `codes` (cells,) index `names`; -1 is a cell without a label."""
+
+    codes: np.ndarray
+    names: list[str]
+
+    @classmethod
+    def numbered(cls, codes: np.ndarray) -> "Groups":
+        return cls(codes, [str(group + 1) for group in range(codes.max() + 1)])
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.names) + 1)[1:]
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """The mean row of `values` (cells, columns) in each group."""
+        from scipy.sparse import csc_array
+
+        cells = len(self.codes)
+        member = csc_array(
+            (np.ones(cells, values.dtype), self.codes + 1, np.arange(cells + 1)),
+            shape=(len(self.names) + 1, cells),
+        )
+        return (member @ values)[1:] / np.maximum(self.sizes, 1)[:, None]
+
+    def agreement(self, cells: np.ndarray, neighbors: np.ndarray) -> float:
+        """How often `cells` share a group with their `neighbors`: 0 by chance, 1 always."""
+        own, theirs = np.broadcast_arrays(self.codes[cells, None], self.codes[neighbors])
+        known = (own >= 0) & (theirs >= 0)
+        if not known.any():
+            return 0.0
+        chance = np.square(self.sizes / self.sizes.sum()).sum()
+        return float(((own == theirs)[known].mean() - chance) / (1 - chance)) if chance < 1 else 0.0
+
+
+def natural_order(name: str) -> list[str]:
+    """A sort key that puts "cluster 2" before "cluster 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name.lower())]

@@ -1,0 +1,1 @@
+"""Layouts of cells in two or three dimensions."""

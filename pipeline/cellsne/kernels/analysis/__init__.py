@@ -1,0 +1,1 @@
+"""Kernels of clusters and marker genes."""

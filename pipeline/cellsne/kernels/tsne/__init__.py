@@ -1,0 +1,1 @@
+"""Kernels of t-SNE's affinities, forces and cost."""

@@ -1,0 +1,1 @@
+"""Explicit vector instructions, from which other kernels are written."""

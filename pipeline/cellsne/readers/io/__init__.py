@@ -1,0 +1,1 @@
+"""Bytes from a disk, the web or object storage."""

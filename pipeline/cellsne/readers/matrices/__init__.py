@@ -1,0 +1,1 @@
+"""Matrices in the layouts that formats have, read as blocks of cells."""

@@ -1,0 +1,1 @@
+"""What the names of genes and cells say about an input."""

@@ -1,0 +1,1 @@
+"""Finding samples, and joining them into one matrix with its metadata."""

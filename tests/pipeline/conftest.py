@@ -1,1 +1,0 @@
-from tests.pipeline.fixtures import cli, finished, reference  # noqa: F401
