@@ -13,6 +13,8 @@ import scipy.sparse as sp
 
 import cellsne
 from cellsne import InputError
+from cellsne.compat.reading import reading_rules
+from cellsne.readers.formats import FORMATS
 from cellsne.readers.names.mitochondria import mitochondrial
 from cellsne.readers.summary import summarize
 from cellsne.settings.inputs import InputSettings
@@ -444,3 +446,7 @@ def test_the_last_net_catches_a_heavy_feature_and_copied_cells(tmp_path):
     for said in (inspected, [str(warning.message) for warning in caught]):
         assert f"{frame.columns[50]!r} holds" in " ".join(said)
         assert "20 of 60 cells are exact copies" in " ".join(said)
+
+
+def test_the_formats_of_release_0_2_are_named_as_the_readers_name_them():
+    assert set(reading_rules("literal").formats) < {format.name for format in FORMATS}

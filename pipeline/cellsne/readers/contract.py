@@ -53,8 +53,6 @@ class Format:
     is_sample: Callable[[File, Context], bool] = lambda file, context: True
     # Files of one cell each are read together, as the `companions` of the first.
     is_one_cell: bool = False
-    # Whether --reading literal looks for it in text and in folders.
-    is_literal: bool = True
     # Whether `read` gives the shape without a pass over the values.
     opens_quickly: bool = False
     # Whether `read` heeds --layer.

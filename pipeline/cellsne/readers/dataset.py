@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from cellsne.compat.reading import reading_rules
+from cellsne.core.reading_rules import ReadingRules
 from cellsne.core.sparse import Csr
 from cellsne.errors import InputError
 from cellsne.readers import limits
@@ -29,8 +31,8 @@ class Context:
     annotation_notes: list[str] = field(default_factory=list)
 
     @property
-    def is_literal(self) -> bool:
-        return self.settings.reading == "literal"
+    def rules(self) -> ReadingRules:
+        return reading_rules(self.settings.reading)
 
     def note(self, message: str) -> None:
         if message not in self.notes:

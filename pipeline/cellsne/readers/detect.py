@@ -29,7 +29,7 @@ def detect(file: File, context: Context) -> Format:
         if is_plain or is_workbook(probe.start):
             probe = replace(probe, lines=first_lines(file, context, PROBE_LINES))
         for format in FORMATS:
-            is_sought = format.is_literal or not (context.is_literal and is_plain)
+            is_sought = context.rules.looks_for(format.name) or not is_plain
             if is_sought and format.recognizes(probe):
                 return format
         if is_open:

@@ -96,7 +96,7 @@ class Source:
         return {}
 
     def mitochondrial(self) -> np.ndarray:
-        return mitochondrial(self.var(), literal=self.is_literal)
+        return mitochondrial(self.var(), by_prefix_only=self.is_literal)
 
     def not_counts(self) -> InputError:
         """What is the matter with logged or scaled values, and where the counts may be."""

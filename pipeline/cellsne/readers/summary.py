@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context
@@ -26,10 +27,8 @@ def summarize(inputs: Inputs, settings: InputSettings) -> dict[str, Any]:
             context.warn(sign)
         totals = each[0] if len(each) == 1 else _totals(samples, each)
         plan = _plan(samples, context)
-        genes_of = [
-            mitochondrial(sample.dataset.var, literal=context.is_literal) for sample in samples
-        ]
-        totals["mitochondrial"] = plan.get("mitochondrial", int(max(map(sum, genes_of))))
+        most = max(_count_mitochondrial(sample.dataset.var, context) for sample in samples)
+        totals["mitochondrial"] = plan.get("mitochondrial", most)
     return {
         **totals,
         "run": plan,
@@ -73,6 +72,11 @@ def _summarize_sample(
     }
 
 
+def _count_mitochondrial(var: pd.DataFrame, context: Context) -> int:
+    by_prefix_only = not context.rules.infers_mitochondrial_genes
+    return int(mitochondrial(var, by_prefix_only=by_prefix_only).sum())
+
+
 def _totals(samples: list[Sample], each: list[dict[str, Any]]) -> dict[str, Any]:
     _, keys = genes.match_genes([sample.dataset.var for sample in samples])
     return {
@@ -95,6 +99,6 @@ def _plan(samples: list[Sample], context: Context) -> dict[str, Any]:
         "cells": combined.shape[0],
         "features": combined.shape[1],
         "values": combined.values,
-        "mitochondrial": int(mitochondrial(combined.var, literal=context.is_literal).sum()),
+        "mitochondrial": _count_mitochondrial(combined.var, context),
         "obs": [str(name) for name in combined.obs.columns],
     }

@@ -189,7 +189,6 @@ H5MU = replace(
     recognizes=lambda probe: _is_mudata(probe.root),
     suffixes=("h5mu",),
     cost=1,
-    is_literal=False,
 )
 # A store is a folder, so no file is one.
 ZARR = Format(

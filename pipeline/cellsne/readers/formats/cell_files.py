@@ -192,5 +192,4 @@ CELL_FILES = Format(
     is_sample=_is_sample,
     is_one_cell=True,
     has_layers=True,
-    is_literal=False,
 )

@@ -85,5 +85,4 @@ FCS = Format(
     _read,
     suffixes=("fcs",),
     tier=1,
-    is_literal=False,
 )

@@ -180,5 +180,4 @@ LONG_TABLE = Format(
     tier=3,
     is_table=True,
     is_sample=lambda file, _: not NOT_COUNTS.search(file.basename),
-    is_literal=False,
 )

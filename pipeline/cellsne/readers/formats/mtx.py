@@ -112,7 +112,10 @@ def _name_axes(
     if sorted(shape) != sorted([len(cells[0]), len(features[0])]):
         cell_header, cells = mtx_names.without_header(cells)
         feature_header, features = mtx_names.without_header(features)
-    if sorted(shape) != sorted([len(cells[0]), len(features[0])]) and not context.is_literal:
+    if (
+        sorted(shape) != sorted([len(cells[0]), len(features[0])])
+        and context.rules.repairs_name_lists
+    ):
         # A header of any other words shows itself by being one line too many.
         for size, other in (shape, shape[::-1]):
             extra = len(lists["cells"][0]) - size, len(lists["features"][0]) - other
@@ -143,7 +146,7 @@ def _name_axes(
     limits.check_shape(file.name, n_cells, n_features)
     if cells_in == "rows" or shape[0] == shape[1]:
         context.note(f"{file.name}: the {cells_in} are cells.")
-    if not context.is_literal:
+    if context.rules.repairs_name_lists:
         cell_header, cells = mtx_names.barcodes_first(
             companions["cells"], cell_header, cells, context
         )

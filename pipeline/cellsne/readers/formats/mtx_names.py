@@ -90,7 +90,7 @@ def read_names(file: File, context: Context) -> Columns:
     if not rows:
         raise InputError(f"{file.name} is empty.", "Download or copy it again.")
     marks = "\t,;" if ".csv" in file.basename.lower() else "\t"
-    if not context.is_literal and re.match(rf"{STABLE_ID.pattern}[,;]", rows[-1]):
+    if context.rules.repairs_name_lists and re.match(rf"{STABLE_ID.pattern}[,;]", rows[-1]):
         # A spreadsheet saved it, under its old name.
         marks = "\t,;"
     separator = next((mark for mark in marks if mark in rows[0] or mark in rows[-1]), None)

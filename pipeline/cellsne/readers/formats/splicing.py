@@ -23,7 +23,7 @@ def _is_usa(names: list[str]) -> bool:
 def add_up_states(dataset: Dataset, context: Context) -> Dataset:
     """One column for each gene. Any other dataset is returned as it is, and has no layers."""
     layer, names = context.settings.layer, dataset.var.index.tolist()
-    offered = _SUMS if not context.is_literal and _is_usa(names) else {}
+    offered = _SUMS if context.rules.sums_splicing_states and _is_usa(names) else {}
     if layer not in (None, "X", *offered):
         raise no_such(dataset.name, "layer", str(layer), "--layer", offered)
     if not offered:

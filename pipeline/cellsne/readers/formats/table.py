@@ -84,7 +84,8 @@ def _read(found: Found, context: Context) -> Dataset:
     obs, var = (top, side) if by_gene else (side, top)
     limits.check_shape(file.name, len(obs), len(var))
     dataset = Dataset(file.name, "text table", spill.finish(len(obs), len(var)), obs, var)
-    return dataset if by_gene or context.is_literal else without_background(dataset, context)
+    may_be_cosmx = context.rules.knows_cosmx and not by_gene
+    return without_background(dataset, context) if may_be_cosmx else dataset
 
 
 def _is_total(name: str, file: File, context: Context) -> bool:
@@ -165,7 +166,7 @@ def _rows(file: File, layout: TableLayout, context: Context, text_rows: Columns)
             continue
         fields = split(chunk[start:end].decode(), layout.separator)
         error = _faulty_row(file, layout, number, fields, fault)
-        if context.is_literal or not _annotates(fields, layout, context):
+        if not (context.rules.finds_annotations and _annotates(fields, layout, context)):
             raise error
         text_rows.append((fields[0], fields[len(layout.label_columns) :]))
         is_given = fields[0] in as_tuple(context.settings.annotations)
@@ -254,5 +255,4 @@ WORKBOOK = replace(
     read=lambda found, context: replace(_read(found, context), format="Excel workbook"),
     suffixes=("xlsx", "xlsm"),
     tier=4,
-    is_literal=False,
 )

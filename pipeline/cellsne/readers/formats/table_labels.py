@@ -29,7 +29,7 @@ def side_frame(
     names, further = columns[: layout.n_names], columns[layout.n_names :]
     spelled = {simplified(name): fields for name, fields in columns}
     is_cosmx = {"fov", "cellid"} <= spelled.keys() and all(map(str.isdigit, spelled["cellid"]))
-    if is_cosmx and not context.is_literal and simplified(columns[0][0]) in ("fov", "cellid"):
+    if is_cosmx and context.rules.knows_cosmx and simplified(columns[0][0]) in ("fov", "cellid"):
         # CosMx numbers the cells afresh in each field of view.
         index, further = list(map("{}_{}".format, spelled["fov"], spelled["cellid"])), columns
         names = []

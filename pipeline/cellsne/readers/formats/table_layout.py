@@ -78,15 +78,17 @@ def find_layout(file: File, context: Context) -> TableLayout:
         # The reader names the first row that does not fit this header.
         return TableLayout(separator, start + 1, header[:1], header[1:], True)
     is_bare = has_no_names and NUMBER.fullmatch(header[0]) is not None
-    if not context.is_literal:
+    if context.rules.finds_annotations:
         body = [row for row in body if not is_text_row(row[1:], 0.9)] or body
     n_labels = 0 if is_bare else _count_label_columns(header, body)
-    is_gene = not context.is_literal and has_no_names and is_a_name(header[0])
+    is_gene = context.rules.finds_headerless_tables and has_no_names and is_a_name(header[0])
     if is_bare or is_gene or _is_values(header[n_labels:], header[0]):
         numbered = [str(number) for number in range(width - n_labels)]
         return TableLayout(separator, start, [""] * n_labels, numbered, False, n_labels)
     first, last = (
-        (n_labels, width) if context.is_literal else _counts(header, body, n_labels, context)
+        _counts(header, body, n_labels, context)
+        if context.rules.finds_annotations
+        else (n_labels, width)
     )
     return TableLayout(
         separator, start + 1, header[:first], header[first:last], True, n_labels, header[last:]
@@ -146,7 +148,7 @@ def is_count_table(file: File, context: Context) -> bool:
         layout = find_layout(file, context)
     except InputError:
         return False
-    if not context.is_literal and _BY_PRODUCT.search(file.basename):
+    if context.rules.ranks_tool_outputs and _BY_PRODUCT.search(file.basename):
         return False
     if len(layout.columns) >= 100:
         return True

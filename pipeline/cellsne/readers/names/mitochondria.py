@@ -74,16 +74,16 @@ def _namings(var: pd.DataFrame) -> set[tuple[str, ...]]:
 
 
 def by_prefix(var: pd.DataFrame) -> np.ndarray:
-    """What `--reading literal` finds: symbols with their usual prefix, or human and mouse IDs."""
+    """The genes whose symbols have the usual prefix, or else the human and mouse ones by ID."""
     found = np.any([_matching(_PREFIXED, names) for names in _namings(var)], axis=0)
     if not found.any() and (ids := gene_ids(var)) is not None:
         return np.array([id in _HUMAN_AND_MOUSE for id in ids], bool)
     return found
 
 
-def mitochondrial(var: pd.DataFrame, *, literal: bool = False) -> np.ndarray:
+def mitochondrial(var: pd.DataFrame, *, by_prefix_only: bool = False) -> np.ndarray:
     found = by_prefix(var)
-    if literal:
+    if by_prefix_only:
         return found
     for names in _namings(var):
         found |= _by_symbol(names)

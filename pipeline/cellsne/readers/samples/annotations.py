@@ -38,10 +38,13 @@ def separate(dataset: Dataset, context: Context, *, guess: bool) -> Dataset:
         of_cells[:] = of_genes[:] = False
     elif given:
         _require_names(dataset, given)
-    elif guess and not context.is_literal:
+    elif guess and context.rules.finds_annotations:
         of_cells, of_genes = _guess_among_genes(dataset, context), _guess_among_cells(cells)
     unassigned = np.array(
-        [not context.is_literal and bool(UNASSIGNED.fullmatch(name)) for name in features]
+        [
+            context.rules.drops_unassigned_reads and bool(UNASSIGNED.fullmatch(name))
+            for name in features
+        ]
     )
     if unassigned.any():
         context.note(

@@ -57,9 +57,7 @@ _CELL_FILE = re.compile(
 
 
 def _is_named_as(file: File, context: Context, *, table: bool) -> bool:
-    formats = (
-        f for f in FORMATS if f.is_table == table and (f.is_literal or not context.is_literal)
-    )
+    formats = (f for f in FORMATS if f.is_table == table and context.rules.looks_for(f.name))
     suffixes = "|".join(suffix for format in formats for suffix in format.suffixes)
     return bool(re.search(rf"(?i)\.({suffixes})(\.(gz|bz2|xz))*$", file.basename))
 
@@ -92,7 +90,7 @@ def _format_in_folder(file: File, context: Context) -> Format | None:
         raise InputError(
             f"{file.name} holds other text than its name promises.", "Download or copy it again."
         )
-    if context.is_literal and not format.is_literal:
+    if not context.rules.looks_for(format.name):
         return None
     return None if format.is_table and not _is_named_as(file, context, table=True) else format
 
@@ -115,7 +113,7 @@ def _candidates(folder: File, context: Context, depth: int, unread: list[File]) 
         if format := _format_in_folder(file, context):
             beside = format.companions(file, files) if format.companions else {}
             yield Found("", format, file, beside)
-        elif HOLDS_COUNTS.search(file.basename) and not context.is_literal:
+        elif HOLDS_COUNTS.search(file.basename) and context.rules.reports_unread_counts:
             unread.append(file)
     for inner in folders if depth < _MAX_DEPTH else ():
         # A run folder inside the input's folder holds results, not samples.
@@ -178,14 +176,15 @@ def _samples_among(folder: File, candidates: list[Found], context: Context) -> l
         # Deeper down lie a tool's own tables, of components and clusters.
         used = {file for found in matrices for file in found.companions.values()}
         beside = [f for f in texts if "/" not in _path(folder, f) and not f.format.is_one_cell]
-        beside = [f for f in beside if context.is_literal or f.file not in used]
+        if context.rules.reports_unread_counts:
+            beside = [f for f in beside if f.file not in used]
         if tables := [found for found in beside if found.format.is_sample(found.file, context)]:
             context.warn(
                 f"{folder.name}: passed over the tables {_paths(folder, tables)}. "
                 "If they are samples too, give each as an input."
             )
         chosen = [f for f in matrices if not _SIDE_PRODUCT.search(_path(folder, f))] or matrices
-        if not context.is_literal:
+        if context.rules.ranks_tool_outputs:
             # A sample that has only spliced and unspliced counts is a sample all the same.
             folders = {found.file.parent for found in chosen}
             lone = [
@@ -255,7 +254,7 @@ def _versions_by_sample(
     versions = defaultdict(list)
     for found in chosen:
         path = _path(folder, found)
-        name, in_genome = _name(path if context.is_literal else _product(path)[1])
+        name, in_genome = _name(_product(path)[1] if context.rules.ranks_tool_outputs else path)
         versions[name, found.file.parent.basename if in_genome else ""].append(found)
     # Cell Ranger 2's HDF5 file repeats the folders of all its genomes.
     with_genomes = {name for name, genome in versions if genome}
@@ -271,7 +270,7 @@ def _rank(folder: File, found: Found, context: Context) -> tuple[int, ...]:
     path = _path(folder, found)
     is_raw = re.search(r"(?i)(^|[-_./ ])(raw|unfiltered)([-_./ ]|$)", path) is not None
     rank = is_raw, "GeneFull" in path, found.format.cost
-    if context.is_literal:
+    if not context.rules.ranks_tool_outputs:
         return rank
     # CellBender marks its called cells, and not the file of all barcodes.
     is_called = re.search(r"(?i)(?<!un)filtered", path) is not None

@@ -1,7 +1,7 @@
 """From a sample as its file has it to the features and values that a run uses."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -56,13 +56,16 @@ class Selection:
         )
 
 
-def feature_types(var: pd.DataFrame, context: Context) -> pd.Series | None:
-    """As the input declares them, except that controls are known by their names."""
+def _declared_types(var: pd.DataFrame) -> pd.Series | None:
     declared = genes.find_column(var, ("featuretypes", "featuretype"))
     # CELLxGENE has a column of this name for biotypes, all of which are genes.
-    if declared is not None and "protein_coding" in set(declared):
-        declared = None
-    if context.is_literal:
+    return None if declared is None or "protein_coding" in set(declared) else declared
+
+
+def feature_types(var: pd.DataFrame, context: Context) -> pd.Series | None:
+    """Each feature's type as the input declares it, except that controls are known by name."""
+    declared = _declared_types(var)
+    if not context.rules.infers_feature_types:
         return declared
     pairs = zip(var.index, genes.gene_symbols(var), strict=True)
     controls = [
@@ -88,8 +91,8 @@ def _kept_types(dataset: Dataset, context: Context) -> np.ndarray:
     wanted = as_tuple(context.settings.feature_types)
     # Cytometry has antibodies and no genes, and a representation is used whole.
     is_whole = dataset.is_cytometry or context.settings.use_rep is not None
-    literal = replace(context, settings=replace(context.settings, reading="literal"))
-    types = feature_types(dataset.var, literal if is_whole else context)
+    declared = _declared_types(dataset.var)
+    types = declared if is_whole else feature_types(dataset.var, context)
     everything = np.ones(len(dataset.var), bool)
     if wanted == ("all",) or (types is None and wanted in ((), (_GENES,))):
         return everything
@@ -101,10 +104,9 @@ def _kept_types(dataset: Dataset, context: Context) -> np.ndarray:
     chosen = {spelling.get(genes.simplified(name)) for name in wanted or [_GENES]}
     if types is None or chosen == {None}:
         return everything
-    if not context.is_literal:
+    if context.rules.infers_feature_types:
         # One type may be spelled in several ways.
         chosen = {name for name in offered if spelling[genes.simplified(name)] in chosen}
-    declared = feature_types(dataset.var, literal)
     by_name = types[
         np.ones(len(types), bool) if declared is None else types.to_numpy() != declared.to_numpy()
     ]

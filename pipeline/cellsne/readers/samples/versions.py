@@ -104,7 +104,7 @@ def _core(name: str) -> str:
 def one_version_each(samples: list[Sample], context: Context) -> list[Sample]:
     """Of the versions in one folder, the best. Those that the user named get only a warning."""
     versions = [_Version(s) for s in samples if len(s.dataset.obs) >= _LEAST_CELLS]
-    if len(versions) < 2 or context.is_literal:
+    if len(versions) < 2 or not context.rules.drops_repeated_cells:
         return samples
     repeats: dict[_Version, list[_Version]] = {version: [] for version in versions}
     for number, first in enumerate(versions):

@@ -31,7 +31,7 @@ def typed(
     """
     present = set(fields) - _MISSING
     values = _values(present, separator)
-    if values is None and not context.is_literal:
+    if values is None and context.rules.repairs_numbers:
         errors = set(filter(SPREADSHEET_ERROR.fullmatch, present))
         values = _values(present - errors, separator) or _ungrouped(present - errors)
         odd = errors if values else _odd_ones(present - errors)
