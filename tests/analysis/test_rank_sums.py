@@ -4,6 +4,8 @@ from scipy import sparse
 from scipy.stats import rankdata
 
 from cellsne.analysis import rank_sums
+from cellsne.core import shuffle
+from cellsne.core.blocks import InMemory
 from cellsne.core.sparse import Csr
 from cellsne.preprocess.expression import Transform
 
@@ -11,7 +13,9 @@ pytestmark = pytest.mark.quick
 
 
 @pytest.mark.parametrize("kind", ["log1p", "arcsinh", "none"])
-def test_sums_match_brute_force_whatever_the_values(kind, monkeypatch):
+@pytest.mark.parametrize("direct_reads", [0, shuffle.MOST_DIRECT_READS])
+def test_sums_match_brute_force_whatever_the_values(kind, direct_reads, monkeypatch):
+    monkeypatch.setattr(shuffle, "MOST_DIRECT_READS", direct_reads)
     monkeypatch.setattr(rank_sums, "band_entries", lambda nonzeros: 1000)
     rng, cells, genes = np.random.default_rng(0), 300, 8300
     x = np.zeros((cells, genes), np.float32)
@@ -30,7 +34,8 @@ def test_sums_match_brute_force_whatever_the_values(kind, monkeypatch):
     cuts = (blocks[:2], blocks[2:3], blocks[3:])
     bands, groups = rank_sums.Bands.of((x[keep] != 0).sum(axis=0)), rng.integers(5, size=keep.sum())
     chunks = [rank_sums.deal(own, bands, transform, depth_genes) for own in cuts]
-    given = bands, chunks, rank_sums.find_levels(chunks, transform), groups, 5
+    by_band = rank_sums.by_band(InMemory(), chunks)
+    given = bands, by_band, rank_sums.find_levels(chunks, transform), groups, 5
     sums = np.concatenate([rank_sums.rank_sums(band, *given) for band in range(len(bands))])
 
     values = transform.apply(Csr.of(matrix), keep, np.ones(genes, bool), depth_genes)

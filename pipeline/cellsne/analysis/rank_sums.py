@@ -6,7 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from cellsne.core.blocks import Runner
 from cellsne.core.records import Record
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.core.sparse import Csr
 from cellsne.kernels.analysis import bands as kernels
 from cellsne.kernels.analysis.bands import Keys
@@ -38,11 +40,10 @@ class Bands:
         return len(self.firsts) - 1
 
 
-class Chunk(Record):
-    """Some cells, band by band, in the form that `kernels.bands` describes."""
+class Chunk(Sent):
+    """Some cells' entries, sorted into bands of genes as `kernels.analysis.bands` describes."""
 
-    starts: np.ndarray  # (bands + 1, 2): where each band's entries, and its others, begin
-    lengths: np.ndarray  # (bands, cells)
+    lengths: np.ndarray  # for each band, the number of entries of each cell
     entries: np.ndarray
     others: np.ndarray
     other_counts: np.ndarray  # of each gene
@@ -54,7 +55,6 @@ class Levels(Record):
 
     values: np.ndarray  # rising, from zero to infinity
     level_of: np.ndarray  # (depths, SMALL)
-    starts: np.ndarray  # (bands + 1, chunks, 2)
     other_counts: np.ndarray
     depths: np.ndarray
 
@@ -65,7 +65,7 @@ def deal(
     transform: Transform,
     depth_genes: np.ndarray,
 ) -> Chunk:
-    """From blocks of counts, each with the mask of its kept cells."""
+    """Sorts blocks of counts into bands. Each block comes with the mask of its kept cells."""
     band_of = np.repeat(np.arange(len(bands), dtype=np.uint16), np.diff(bands.firsts))
     other_counts, rounded, encoded = np.zeros(len(band_of), np.int64), [], []
     for counts, keep in blocks:
@@ -86,13 +86,18 @@ def deal(
     while encoded:
         kernels.deal(*encoded.pop(0), cursor, entries, scaled)
     return Chunk(
-        starts=starts,
-        lengths=lengths,
+        first=np.c_[np.arange(len(starts)) * lengths.shape[1], starts],
+        lengths=lengths.ravel(),
         entries=entries,
         others=transform.of_scaled(scaled),
         other_counts=other_counts,
         depths=np.concatenate(rounded),
     )
+
+
+def by_band(runner: Runner, chunks: Sequence[Chunk]) -> Shuffle[Chunk]:
+    """Routes the chunks, so that each band can read its entries of all the cells."""
+    return shuffle(runner, chunks, "lengths", "entries", "others")
 
 
 def find_levels(chunks: Sequence[Chunk], transform: Transform) -> Levels:
@@ -104,14 +109,13 @@ def find_levels(chunks: Sequence[Chunk], transform: Transform) -> Levels:
     return Levels(
         values=np.append(values, np.float32(np.inf)),
         level_of=level_of.reshape(table.shape).astype(np.uint32),
-        starts=np.stack([chunk.starts for chunk in chunks], axis=1),
         other_counts=add_up(chunk.other_counts for chunk in chunks),
         depths=depths,
     )
 
 
 def rank_sums(
-    band: int, bands: Bands, chunks: Sequence[Chunk], levels: Levels, groups: np.ndarray, count: int
+    band: int, bands: Bands, chunks: Shuffle[Chunk], levels: Levels, groups: np.ndarray, count: int
 ) -> np.ndarray:
     """The sums (genes of the band, count, 3). `groups` gives each cell's, below `count`."""
     keys, values = _transposed(band, bands, chunks, levels, groups), levels.values
@@ -132,7 +136,7 @@ def rank_sums(
 
 
 def _transposed(
-    band: int, bands: Bands, chunks: Sequence[Chunk], levels: Levels, groups: np.ndarray
+    band: int, bands: Bands, chunks: Shuffle[Chunk], levels: Levels, groups: np.ndarray
 ) -> Keys:
     first, last = bands.firsts[band : band + 2].tolist()
     others = levels.rows(first, last).other_counts
@@ -144,11 +148,9 @@ def _transposed(
     )
     depths, groups = typed(levels.depths, np.uint16), typed(groups, np.uint16)
     level_of, cells = typed(levels.level_of, np.uint32), slice(0, 0)
-    spans = levels.rows(band, band + 2).starts.transpose(1, 2, 0).tolist()
-    for chunk, (of_entries, of_others) in zip(chunks, spans, strict=True):
-        lengths = typed(chunk.rows(band, band + 1).lengths[0], np.uint16)
-        entries = typed(chunk.rows(*of_entries).entries, np.uint16)
-        values = typed(chunk.rows(*of_others).others, np.float32).view(np.uint32)
+    for _, piece in chunks.each_piece(band):
+        lengths, entries = typed(piece.lengths, np.uint16), typed(piece.entries, np.uint16)
+        values = typed(piece.others, np.float32).view(np.uint32)
         cells = slice(cells.stop, cells.stop + len(lengths))
         kernels.transpose(
             entries, lengths, values, depths[cells], groups[cells], level_of, first, keys

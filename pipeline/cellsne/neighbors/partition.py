@@ -10,7 +10,7 @@ import numpy as np
 
 from cellsne.core.blocks import Runner, Workspace
 from cellsne.core.records import Record, Rows, join, take_rows
-from cellsne.core.shuffle import Sent, ShuffleIndex, index_shuffle
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.neighbors.residual_codes import encode_candidates, new_codes
 from cellsne.neighbors import kmeans, metrics
@@ -107,9 +107,9 @@ def partition(
     # Each district reads from every sender, so their number grows only as the root of the blocks.
     step = max(math.isqrt(len(rows)) // 3, 1)
     sent = runner.map("shuffle", _shuffle, -(-len(rows) // step), rows, step, form, survey)
-    index = runner.once("shuffle-index", index_shuffle, sent)
+    routed = shuffle(runner, sent, "x", "cell")
     width = len(survey.center)
-    districts = runner.map("districts", _divide, width, sent, index, kmeans.group_size(cells), seed)
+    districts = runner.map("districts", _divide, width, routed, kmeans.group_size(cells), seed)
     return Partition(runner.once("groups", _all_groups, districts), districts, form.scale)
 
 
@@ -142,11 +142,8 @@ def _shuffle(
     )
 
 
-def _divide(
-    number: int, sent: Sequence[CellsByDistrict], index: ShuffleIndex, size: int, seed: int
-) -> District:
-    spans = index.spans(number)
-    received = join([block.rows(*span) for block, span in zip(sent, spans, strict=True)])
+def _divide(number: int, routed: Shuffle[CellsByDistrict], size: int, seed: int) -> District:
+    received = routed.received(number)
     x = received.x
     groups = kmeans.divide(x, size, np.random.default_rng([seed, 1, number])) if len(x) else []
     order = np.concatenate([np.zeros(0, int), *groups])

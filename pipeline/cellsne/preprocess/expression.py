@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.core import elementary
 from cellsne.core.sparse import Csr, SparseRows
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.preprocess import counts as kernels
@@ -47,24 +48,24 @@ class Transform:
         )
 
     def of_scaled(self, values: np.ndarray) -> np.ndarray:
-        """Writes over `values`. Taking logarithms in float64 hides the CPU's last bit."""
+        """The transform of float64 values that are scaled already. It writes over `values`."""
         if self.kind == "log1p":
-            np.log1p(values, out=values)
+            elementary.log1p(values, out=values)
         elif self.kind == "arcsinh":
-            np.arcsinh(values / self.cofactor, out=values)
+            elementary.arcsinh(values / self.cofactor, out=values)
         return values.astype(np.float32)
 
     def undone(self, values: np.ndarray) -> np.ndarray:
         """Transformed values, back on a linear scale."""
         if self.kind == "arcsinh":
-            return self.cofactor * np.sinh(values)
-        return values if self.kind == "none" else np.expm1(values)
+            return self.cofactor * elementary.sinh(values)
+        return values if self.kind == "none" else elementary.expm1(values)
 
     def unlogged(self, matrix: Csr) -> Csr:
         """The input on a linear scale, where shares and dispersions have their usual meaning."""
         if self.kind != "logged":
             return matrix
-        return with_values(matrix, np.expm1(matrix.data, dtype=np.float64))
+        return with_values(matrix, elementary.expm1(matrix.data))
 
 
 def with_values(matrix: Csr, values: np.ndarray) -> Csr:

@@ -8,6 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from cellsne.core import elementary
 from cellsne.errors import InputError
 
 Columns = dict[str, np.ndarray]
@@ -78,8 +79,8 @@ def expected_variances(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The trend of `seurat_v3`: a loess of log variance on log mean, within each batch."""
     expected = np.ones(means.shape)
     for batch, varies in enumerate(variances > 0):
-        x, y = np.log10(means[batch, varies]), np.log10(variances[batch, varies])
-        expected[batch, varies] = 10 ** _loess(x, y)
+        x, y = elementary.log10(means[batch, varies]), elementary.log10(variances[batch, varies])
+        expected[batch, varies] = elementary.exp10(_loess(x, y))
     return expected
 
 
@@ -107,8 +108,8 @@ def _dispersions(mean: np.ndarray, variance: np.ndarray, method: str) -> np.ndar
     mean = np.where(mean == 0, 1e-12, mean)
     dispersion = variance / mean
     if method == "seurat":
-        dispersion = np.log(np.where(dispersion > 0, dispersion, np.nan))
-        mean = np.log1p(mean)
+        dispersion = elementary.log(np.where(dispersion > 0, dispersion, np.nan))
+        mean = elementary.log1p(mean)
         edges = np.linspace(mean.min(), mean.max(), 21)[1:-1]
     else:
         edges = np.percentile(mean, np.arange(10, 101, 5))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_integer_dtype, is_numeric_dtype
 
+from cellsne.core import elementary
 from cellsne.core.groups import (
     Groups,
     natural_order,
@@ -71,7 +72,7 @@ def most_telling(columns: Mapping[str, Column], positions: np.ndarray) -> str | 
     for name, groups in columns.items():
         if isinstance(groups, Groups) and (agreement := groups.agreement(cells, nearest)) > 0.2:
             shares = groups.sizes / len(positions)
-            entropy = -(shares * np.log(shares / shares.sum())).sum()
+            entropy = -(shares * elementary.log(shares / shares.sum())).sum()
             scores[name] = agreement * entropy * _preference(name, groups)
     return max(scores, key=scores.__getitem__, default=None)
 

@@ -5,13 +5,15 @@ from itertools import product
 
 import numpy as np
 
+from cellsne.core import elementary
+
 NEIGHBORS = 15
 CHUNK = 32_768
 
 _HELD = 3
 _MOST_BINS = 2**21
 # Half the side of the cube that has the volume of the unit ball, in 1, 2 and 3 dimensions.
-_HALF_SIDE = {1: 1.0, 2: np.sqrt(np.pi) / 2, 3: np.cbrt(np.pi / 6)}
+_HALF_SIDE = {1: 1.0, 2: np.sqrt(np.pi) / 2, 3: (np.pi / 6) ** (1 / 3)}
 
 
 def reliability(positions: np.ndarray, neighbors: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -38,7 +40,9 @@ def reliability(positions: np.ndarray, neighbors: np.ndarray, threads: int = 1) 
         radius = np.sqrt(np.sort(squared)[np.arange(len(found)), held - 1])
         least, by_chance = held + 1, cells * held / (known + 1)
         crowd = np.maximum(census.within(positions[rows], radius), least)
-        scores[rows] = 1 - np.log(crowd / least) / np.log(np.maximum(by_chance / least, 2))
+        scores[rows] = 1 - elementary.log(crowd / least) / elementary.log(
+            np.maximum(by_chance / least, 2)
+        )
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(score, range(0, cells, CHUNK)))

@@ -7,7 +7,8 @@ import numpy as np
 
 from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, threshold
 from cellsne.core.records import Record
-from cellsne.core.sparse import Csr, SparseRows, compact, stack
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
+from cellsne.core.sparse import Csr, narrow
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.readers.source import Source
@@ -26,10 +27,12 @@ class Pools(Record):
     samples: np.ndarray  # how many there are
 
 
-class PooledRows(SparseRows):
+class PooledRows(Sent):
     """A block's kept cells, sorted by pool."""
 
-    first: np.ndarray  # (pools + 1, 2): the row, and the entry, at which each pool begins
+    lengths: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
 
 
 class Calls(Record):
@@ -63,8 +66,9 @@ def _compute(context: Context) -> Doublets:
     pools = runner.once("pools", _deal, source, filtered, context.columns, settings.seed)
     count, kept = int(pools.pool.max()) + 1, FilteredCounts(source, filtered)
     given = source.shape[1], settings.doublet_rate, settings.seed
-    blocks = runner.map("shuffle", _shuffle, source.n_blocks, kept, pools, count)
-    parts = runner.map("scores", _score, count, blocks, *given)
+    blocks = runner.map("pooled", _shuffle, source.n_blocks, kept, pools, count)
+    routed = shuffle(runner, blocks, "lengths", "indices", "data")
+    parts = runner.map("scores", _score, count, routed, *given)
     calls = runner.once("calls", _collect, parts, pools)
     scored = int(np.isfinite(calls.score).sum())
     if scored < filtered.cells:
@@ -109,17 +113,17 @@ def _shuffle(index: int, kept: FilteredCounts, pools: Pools, count: int) -> Pool
     order = np.argsort(pool, kind="stable")[np.count_nonzero(pool < 0) :]
     rows = Csr.of(kept.block(index)[0].to_scipy(kept.source.shape[1])[order])
     first = np.searchsorted(pool[order], np.arange(count + 1))
-    return PooledRows.of(compact(rows).block).updated(first=np.c_[first, rows.indptr[first]])
+    return PooledRows(
+        first=np.c_[first, rows.indptr[first], rows.indptr[first]],
+        lengths=np.diff(rows.indptr),
+        indices=narrow(rows.indices),
+        data=narrow(rows.data),
+    )
 
 
-def _rows_of(block: PooledRows, pool: int) -> Csr:
-    (first, start), (last, stop) = block.rows(pool, pool + 2).first.tolist()
-    entries = block.rows(start, stop)
-    return Csr(block.rows(first, last + 1).indptr - start, entries.indices, entries.data).widened()
-
-
-def _score(pool: int, blocks: Sequence[PooledRows], genes: int, rate: float, seed: int) -> Calls:
-    counts = stack([_rows_of(block, pool) for block in blocks])
+def _score(pool: int, routed: Shuffle[PooledRows], genes: int, rate: float, seed: int) -> Calls:
+    rows = routed.received(pool)
+    counts = Csr(np.append(0, np.cumsum(rows.lengths)), rows.indices, rows.data).widened()
     scores = doublet_scores(counts, genes, rate, np.random.default_rng([seed, pool]))
     if scores is None:
         cells = len(counts.indptr) - 1

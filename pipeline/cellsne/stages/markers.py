@@ -16,6 +16,7 @@ from cellsne.analysis.rank_sums import Bands, Chunk, Levels
 from cellsne.core.frames import pack_json, unpack_json
 from cellsne.core.groups import CLUSTER, TSNE_CLUSTER, Groups
 from cellsne.core.records import Record, join
+from cellsne.core.shuffle import Shuffle
 from cellsne.core.sparse import Csr, SparseRows, compact, stack
 from cellsne.errors import InputError
 from cellsne.execution.budget import MemoryEstimate
@@ -37,7 +38,10 @@ _CHUNK_CELLS = 8192
 
 
 class Groupings(Record):
-    """Their groups are numbered on, and each grouping ends with one for its ungrouped cells."""
+    """Several groupings of the cells.
+
+    Group numbers run on from one grouping to the next; the last of each holds its unlabelled cells.
+    """
 
     of_cells: np.ndarray  # (groupings, kept cells)
     sizes: np.ndarray  # of the groups
@@ -46,7 +50,7 @@ class Groupings(Record):
 
 
 class CountsByBand(Chunk, SparseRows):
-    """The rows are the counts of those of its cells that are sampled."""
+    """One chunk's counts by gene, and the full rows of the cells that the report samples."""
 
 
 class Sample(SparseRows):
@@ -125,9 +129,10 @@ def _compute(context: Context) -> Markers:
     )
     count = -(-source.n_blocks // _blocks_a_chunk(filtered.input_cells))
     kept, bands = FilteredCounts(source, filtered), Bands.of(_lengths(filtered))
-    chunks = runner.map("shuffle", _shuffle, count, kept, bands, transform, groups)
+    chunks = runner.map("chunks", _shuffle, count, kept, bands, transform, groups)
     levels = runner.once("levels", rank_sums.find_levels, chunks, transform)
-    sums = runner.map("ranks", _rank, len(bands), bands, chunks, levels, groups)
+    by_band = rank_sums.by_band(runner, chunks)
+    sums = runner.map("ranks", _rank, len(bands), bands, by_band, levels, groups)
     sample = runner.once("sample", _sample, chunks, groups, filtered)
     specific = runner.once("specific", _specific, groups, sums, transform, source)
     return Markers(column, groups, sums, transform, specific, sample)
@@ -195,7 +200,7 @@ def _shuffle(
 
 
 def _rank(
-    band: int, bands: Bands, chunks: Sequence[CountsByBand], levels: Levels, groups: Groupings
+    band: int, bands: Bands, chunks: Shuffle[Chunk], levels: Levels, groups: Groupings
 ) -> BandSums:
     given, count = (band, bands, chunks, levels), len(groups.sizes)
     return BandSums(sums=add_up(rank_sums.rank_sums(*given, of, count) for of in groups.of_cells))

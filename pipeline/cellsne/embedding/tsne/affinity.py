@@ -13,7 +13,7 @@ import scipy.sparse
 
 from cellsne.core.blocks import Runner
 from cellsne.core.records import Record
-from cellsne.core.shuffle import Sent, ShuffleIndex, index_shuffle
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.embedding.tsne.sampled import EdgeBlock
 from cellsne.embedding.tsne.sigma import Bandwidths, mixture
 from cellsne.kernels.arguments import typed
@@ -96,23 +96,15 @@ def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> ReversedEdges:
 
 
 def _assemble(
-    index: int,
-    graph: Graph,
-    widths: Bandwidths,
-    shuffled: Sequence[ReversedEdges],
-    shuffle_index: ShuffleIndex,
+    index: int, graph: Graph, widths: Bandwidths, routed: Shuffle[ReversedEdges]
 ) -> AffinityRows:
     start, stop = block_span(index, graph.cells)
     shape = (stop - start, graph.cells)
     neighbors, p = _conditional(index, graph, widths)
-    received = []
-    for sender, (first, last) in enumerate(shuffle_index.spans(index)):
-        if sender == index:
-            inside = (p > 0) & (neighbors >= start) & (neighbors < stop)
-            received.append(_reversed_edges(inside, start, neighbors, p))
-        elif first < last:
-            received.append(shuffled[sender].rows(first, last).edges)
-    row, column, bits = np.concatenate(received).T
+    received = {sender: piece.edges for sender, piece in routed.each_piece(index)}
+    inside = (p > 0) & (neighbors >= start) & (neighbors < stop)
+    received[index] = _reversed_edges(inside, start, neighbors, p)
+    row, column, bits = np.concatenate([received[sender] for sender in sorted(received)]).T
     # The senders come in order, so this counting sort leaves each row's columns sorted.
     backward = scipy.sparse.csr_array(
         (bits.view(np.float32), (row - np.int32(start), column)), shape
@@ -132,6 +124,6 @@ def _assemble(
 def symmetrize(runner: Runner, graph: Graph, widths: Bandwidths) -> Affinities:
     count = len(graph.blocks)
     shuffled = runner.map("post", _shuffle, count, graph, widths)
-    shuffle_index = runner.once("listing", index_shuffle, shuffled)
-    blocks = runner.map("rows", _assemble, count, graph, widths, shuffled, shuffle_index)
+    routed = shuffle(runner, shuffled, "edges", direct=True)
+    blocks = runner.map("rows", _assemble, count, graph, widths, routed)
     return Affinities(graph.cells, graph.order, blocks)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cellsne.core import elementary
 from cellsne.core.blocks import Runner
 from cellsne.core.records import Record
 from cellsne.embedding.tsne.optimizer import Optimizer
@@ -45,7 +46,7 @@ class DensityTerm:
     def __init__(self, squared_radii: np.ndarray, weight: float) -> None:
         # Cells that tie with all their neighbours count as dense, not as infinitely so.
         floor = 1e-3 * squared_radii.mean() + np.finfo(float).tiny
-        self._wanted = _standardized(np.log(squared_radii + floor))[0]
+        self._wanted = _standardized(elementary.log(squared_radii + floor))[0]
         self._weight = weight
 
     def _local_sums(self, optimizer: Optimizer) -> tuple[np.ndarray, np.ndarray]:
@@ -56,14 +57,14 @@ class DensityTerm:
 
     def correlation(self, optimizer: Optimizer) -> float:
         mass, moment = self._local_sums(optimizer)
-        return float(np.mean(self._wanted * _standardized(np.log(moment / mass))[0]))
+        return float(np.mean(self._wanted * _standardized(elementary.log(moment / mass))[0]))
 
     def __call__(self, optimizer: Optimizer) -> np.ndarray | None:
         if optimizer.step < optimizer.schedule.start_of_last(ACTIVE_SHARE):
             return None
         cells = optimizer.cells
         mass, moment = self._local_sums(optimizer)
-        found, deviation = _standardized(np.log(moment / mass))
+        found, deviation = _standardized(elementary.log(moment / mass))
         correlation = np.mean(self._wanted * found)
         by_log_radius = -self._weight * (self._wanted - correlation * found) / (cells * deviation)
         by_sums = np.zeros((2, optimizer.cells + LANES), np.float32)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import entr
 
+from cellsne.core import elementary
 from cellsne.core.records import Record
 from cellsne.embedding.tsne.affinity import Affinities
 from cellsne.embedding.tsne.sigma import Bandwidths, mixture
@@ -39,11 +40,11 @@ class GaussianRepulsion:
         axis = 1 if self._by_row else None
         # Less the smallest distance, so that the sum cannot underflow.
         nearest = q.min(axis=axis, keepdims=True)
-        np.exp(np.subtract(nearest, q, out=q), out=q)
+        elementary.exp(np.subtract(nearest, q, out=q), out=q)
         z = q.sum(axis=axis, keepdims=True) * nearest.size
         q /= z
         if self._by_row:
             q = (q + q.T) / 2
         pushes = q.sum(axis=1, keepdims=True) * y - np.einsum("ij,kj->ik", q, y.T.copy())
         force["value"][: self._cells] = pushes
-        return 1.0, float(np.mean(np.log(z) - nearest))
+        return 1.0, float(np.mean(elementary.log(z) - nearest))

@@ -7,12 +7,13 @@ pair keeps its expected weight. The cost is still that of the whole P, from the 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from cellsne.core.blocks import Runner
-from cellsne.core.records import Record, join
-from cellsne.core.shuffle import Sent, ShuffleIndex, index_shuffle
+from cellsne.core.records import OPTIONAL, Record, join
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.embedding.tsne.sigma import Bandwidths, mixture
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.tsne import cost, edges, sampling
@@ -79,8 +80,8 @@ class SampledAffinities:
 def sample_affinities(runner: Runner, graph: Graph, widths: Bandwidths) -> Sequence[EdgeBlock]:
     count = len(graph.blocks)
     shuffled = runner.map("shuffle", _shuffle, count, graph, widths)
-    index = runner.once("shuffle-index", index_shuffle, shuffled)
-    return runner.map("edges", _assemble, count, graph, widths, shuffled, index)
+    routed = shuffle(runner, shuffled, "keys", direct=True)
+    return runner.map("edges", _assemble, count, graph, widths, routed)
 
 
 def _halves(index: int, graph: Graph, widths: Bandwidths, total: int) -> tuple[np.ndarray, ...]:
@@ -122,28 +123,20 @@ def _shuffle(index: int, graph: Graph, widths: Bandwidths) -> ReversedKeys:
 
 
 def _assemble(
-    index: int,
-    graph: Graph,
-    widths: Bandwidths,
-    shuffled: Sequence[ReversedKeys],
-    shuffle_index: ShuffleIndex,
+    index: int, graph: Graph, widths: Bandwidths, routed: Shuffle[ReversedKeys]
 ) -> EdgeBlock:
     (start, stop), cells, floor = block_span(index, graph.cells), graph.cells, _floor(widths)
     halves, forward, backward = _sample(index, graph, widths)
     one_way = cost.negative_entropy(np.pad(halves.ravel(), (0, LANES)), halves.size)
     one_way -= math.log(cells) * halves.sum(dtype=float)
     parts = [forward]
-    for sender, (first, last) in enumerate(shuffle_index.spans(index)):
-        if sender == index:
-            received = np.compress(_stays(index, graph, backward), backward)
-        elif first < last:
-            received = typed(shuffled[sender].rows(first, last).keys, np.uint64)
-        else:
-            continue
+    own = ReversedKeys(keys=np.compress(_stays(index, graph, backward), backward), first=OPTIONAL)
+    for sender, piece in chain([(index, own)], routed.each_piece(index)):
+        received = typed(piece.keys, np.uint64)
         parts.append(np.empty_like(received))
         sampling.receive(received, block_span(sender, cells)[0], start, parts[-1])
     keys = np.concatenate(parts)
-    del parts, halves, forward, backward
+    del parts, halves, forward, backward, own
     keys.sort()
 
     lengths, indices = np.zeros(stop - start, np.int64), np.empty(len(keys), np.int32)

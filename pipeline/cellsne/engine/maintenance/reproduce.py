@@ -64,22 +64,24 @@ def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
         if old and name == "ingest":
             # Their notes name the input's path, which may have moved.
             del expected["input", 0]["facts"]
-        # Steps that were cleaned away, and arrays that a later release added, are not compared.
-        steps, completion = {step for step, _ in new}, Completion.find(copy, ours[name])
+        # Arrays that a later release added are not compared.
         same = (
             at in new
             and (digests.items() <= found[at].items() or stage.same_block(at[0], new[at], old[at]))
             for at, digests in expected.items()
-            if at[0] in steps or not (completion and completion.cleaned)
         )
         verdicts[name] = all(same) if old else None
     return verdicts
 
 
 def _blocks(storage: Storage, folder: str) -> dict[tuple[str, int], StoredBlock]:
-    """Those of a finished stage, by their step and number."""
+    """The blocks of a finished stage's result, by their step and number.
+
+    Working steps are left out: they may have been deleted, and another release may have others.
+    """
     completion = Completion.find(storage, folder)
     if completion is None:
         return {}
+    completion = completion.without_working_steps(storage, folder)[0]
     steps = zip(completion.steps, completion.blocks(storage, folder), strict=True)
     return {(step, n): block for step, blocks in steps for n, block in enumerate(blocks)}
