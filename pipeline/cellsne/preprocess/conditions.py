@@ -1,5 +1,6 @@
 """The terms of --subset: conditions on columns of cells, and files of barcodes."""
 
+import logging
 import operator
 import re
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ import pandas as pd
 
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.name_lists import read_names
+from cellsne.readers.names.cells import CellNames
+from cellsne.readers.names.spelling import AMBIGUOUS
 from cellsne.settings.values import did_you_mean
 
 _BOUNDS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -36,7 +39,7 @@ class Term:
 
     def mask(self, obs: pd.DataFrame) -> np.ndarray:
         if self.column is None:
-            return _listed(self.value, obs.index) != self.negated
+            return _listed(self.value, obs) != self.negated
         if self.column not in obs:
             columns = list(map(str, obs.columns))
             raise InputError(
@@ -60,10 +63,9 @@ class Term:
     def _among_values(self, column: pd.Series) -> np.ndarray:
         codes, levels = column.factorize()
         names = [str(level) for level in levels]
-        wanted = [self.value] if self.value in names else map(str.strip, self.value.split(","))
         # The last place is for cells without a value.
         chosen = np.zeros(len(names) + 1, bool)
-        for value in wanted:
+        for value in _split_values(self.value, names):
             matches = np.array([name == value for name in names], bool)
             if not matches.any() and column.dtype.kind == "b":
                 matches = np.array([name.lower() == value.lower() for name in names])
@@ -77,6 +79,31 @@ class Term:
                 )
             chosen[:-1] |= matches
         return chosen[codes]
+
+
+def _split_values(text: str, names: list[str]) -> list[str]:
+    """The values in a list with commas. A name may hold commas itself, and may be in quotes."""
+    pieces, known = text.split(","), set(names)
+
+    def value(start: int, stop: int) -> str:
+        joined = ",".join(pieces[start:stop])
+        spellings = [joined, joined.strip(), joined.strip().strip("\"'")]
+        return next((each for each in spellings if each in known), spellings[1])
+
+    # The best reading of the pieces from each one on: the fewest unknown values, then the fewest.
+    longest = max((name.count(",") for name in names), default=0) + 1
+    best: dict[int, list[str]] = {len(pieces): []}
+    for start in reversed(range(len(pieces))):
+        stops = range(start + 1, min(start + longest, len(pieces)) + 1)
+        best[start] = min(
+            (
+                [value(start, stop), *best[stop]]
+                for stop in stops
+                if stop == start + 1 or value(start, stop) in known
+            ),
+            key=lambda values: (sum(each not in known for each in values), len(values)),
+        )
+    return best[0]
 
 
 def is_file(text: str) -> bool:
@@ -103,20 +130,29 @@ def _numbers(column: pd.Series) -> np.ndarray:
     return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _listed(path: str, cells: pd.Index) -> np.ndarray:
+def _listed(path: str, obs: pd.DataFrame) -> np.ndarray:
     if not is_file(path):
         raise InputError(
             f"--subset: there is no file {path}.",
             "Give a file of barcodes, or a condition such as COLUMN=A,B or 'COLUMN<5'.",
         )
-    known = set(cells)
-    names = read_names(path, known.__contains__)
-    unknown = [name for name in names if name not in known]
+    cells = CellNames(obs)
+    names = np.array(read_names(path, cells.resembles), object)
+    found = cells.find(
+        names, note=lambda guess: logging.getLogger("cellsne").info(f"{path}: {guess}")
+    )
+    remedy = f"Give one a line, spelled as in the input: {', '.join(obs.index[:3])}, ..."
+    if len(ambiguous := names[found == AMBIGUOUS]):
+        raise InputError(
+            f"--subset: {len(ambiguous):,} names in {path} fit more than one cell, such as "
+            f"{ambiguous[0]}.",
+            remedy,
+        )
+    unknown = names[found < 0]
     if len(unknown) == len(names):
         raise InputError(
-            f"--subset: none of the {len(names):,} names in {path} is that of a cell.",
-            f"Give one a line, spelled as in the input: {', '.join(cells[:3])}, ...",
+            f"--subset: none of the {len(names):,} names in {path} is that of a cell.", remedy
         )
-    if unknown:
+    if len(unknown):
         warn(f"{len(unknown):,} names in {path} are not among the cells, such as {unknown[0]}.")
-    return cells.isin(names)
+    return np.isin(np.arange(len(obs)), found)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cellsne.errors import InputError
 from cellsne.readers.names import genes
+from cellsne.readers.names.gene_names import GeneNames
 
 # The ribosome's proteins in vertebrates, flies, worms and yeast, but not the kinases RPS6K*.
 _RIBOSOMAL = re.compile(
@@ -35,15 +36,15 @@ def matching(
     expression that begins with ^.
     """
     names, families = spellings(var), {"mito": mito, "ribo": ribosomal(var)}
-    found, unmatched = np.zeros(len(var), bool), []
+    known, found, unmatched = GeneNames(var), np.zeros(len(var), bool), []
     for term in terms:
         if term.lower() in families:
             mask = families[term.lower()]
         elif re.search(r"^\^|[*?[]", term):
             pattern = _compiled(term)
             mask = np.array([pattern.match(name) is not None for name in names])
-        else:
-            mask = names == term.lower()
+        elif not (mask := names == term.lower()).any():
+            mask = np.isin(np.arange(len(var)), known.places(term))
         found |= mask.reshape(-1, len(var)).any(axis=0)
         if not mask.any():
             unmatched.append(term)

@@ -1,9 +1,11 @@
 """A table of names, saved by the report or typed by hand, as names for a run's cells."""
 
+import logging
 import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -12,9 +14,12 @@ from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.readers.dataset import listed
 from cellsne.readers.io.files import File, reading
+from cellsne.readers.names.cells import CellNames
+from cellsne.readers.names.spelling import AMBIGUOUS
 from cellsne.readers.opening import scratch_context
-from cellsne.readers.samples.sheet import position
-from cellsne.readers.text.delimited import Records, read_records
+from cellsne.readers.samples.metadata import starts_with_a_cell
+from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
+from cellsne.readers.text.records import Records, Rows, read_records
 from cellsne.results.summary import obs_columns
 from cellsne.settings.inputs import InputSettings
 from cellsne.store.hashing import hash_array
@@ -29,6 +34,8 @@ _BLANKS = re.compile(r"[\s\x00-\x1f\x7f-\x9f]+")
 # What exports put before text that a spreadsheet would run as a formula.
 _FORMULA_GUARD = re.compile(r"^'(?=[=+@-])")
 _LAYOUTS = "Give it a header, and the columns cluster,name or cell,name."
+
+_log = logging.getLogger("cellsne")
 
 
 def clusters_of(run: StoredRun) -> pd.Categorical:
@@ -47,17 +54,20 @@ def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str
     A cell's own row wins over that of its cluster.
     """
     file = File.at(path)
-    table = _read(file)
+    cells = CellNames(run.source.obs())
+    table = _read(file, cells)
     cell_at, cluster_at, name_at = (position(table.header, n) for n in (_CELL, _CLUSTER, _NAME))
     if cell_at is None and not table.header[0]:
         cell_at = 0
     if name_at is None or (cell_at is None and cluster_at is None):
         raise InputError(f"{file.name} has the columns {listed(table.header)}.", _LAYOUTS)
-    by_cell, by_cluster = [], []
+    sample_at = position(table.header, SAMPLE_COLUMNS)
+    by_cell, by_cluster, samples = [], [], []
     for line, row in zip(table.lines, table.rows, strict=True):
         name = _name(row[name_at])
         if cell_at is not None and row[cell_at]:
             by_cell.append((line, _FORMULA_GUARD.sub("", row[cell_at]), name))
+            samples.append("" if sample_at is None else row[sample_at])
         elif cluster_at is not None and row[cluster_at]:
             by_cluster.append((line, _cluster(row[cluster_at]), name))
         elif name:
@@ -65,9 +75,8 @@ def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str
                 f"{file.name}, line {line}: the name {name!r} has no cell or cluster.",
                 "Fill it in, or delete the line.",
             )
-    cells = run.source.obs().index
-    labels = dict(_of_clusters(run, cells, file, table, by_cluster)) if by_cluster else {}
-    return labels | (_of_cells(cells, file, by_cell) if by_cell else {})
+    labels = dict(_of_clusters(run, cells.names, file, table, by_cluster)) if by_cluster else {}
+    return labels | (_of_cells(cells, file, by_cell, samples) if by_cell else {})
 
 
 def _name(text: str) -> str:
@@ -80,17 +89,30 @@ def _cluster(text: str) -> str:
     return f"{float(number[1].replace(',', '.')):.15g}" if number else text
 
 
-def _read(file: File) -> Records:
+def _read(file: File, cells: CellNames) -> Records:
     def is_header(row: list[str]) -> bool:
         return position(row, _NAME) is not None
+
+    def lacks_header(rows: Rows) -> bool:
+        is_pair = len(rows[0]) == 2
+        return is_pair and bool(
+            _CLUSTER_NUMBER.fullmatch(rows[0][0]) or starts_with_a_cell(rows, cells)
+        )
 
     with reading(file.name), scratch_context(InputSettings()) as context:
         if file.head(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{file.name} is a workbook, not a text table.", "Save it as CSV.")
-        table = read_records(file, context, is_header)
+        table = read_records(file, context, is_header, lacks_header)
     for warning in context.warnings:
         warn(warning)
-    return table
+    if table.has_header:
+        return table
+    are_clusters = all(map(_CLUSTER_NUMBER.fullmatch, table.column(0)))
+    if len(table.header) != 2 or (are_clusters and table.column(0)[0] in cells.names):
+        raise InputError(f"{file.name} has no header.", _LAYOUTS)
+    header = ["cluster" if are_clusters else "cell", "name"]
+    _log.info(f"{file.name} has no header. Its columns were taken as {','.join(header)}.")
+    return replace(table, header=header)
 
 
 def _named_once(file: File, rows: list[tuple[int, str, str]], kind: str) -> dict[str, str]:
@@ -128,14 +150,22 @@ def _of_clusters(
         yield from ((cell, name) for cell in kept[clusters == cluster])
 
 
-def _of_cells(cells: pd.Index, file: File, rows: list[tuple[int, str, str]]) -> dict[str, str]:
-    named = _named_once(file, rows, "cell")
-    given = pd.Index(list(named), dtype=object)
-    strays = given[~given.isin(cells)]
+def _of_cells(
+    cells: CellNames, file: File, rows: list[tuple[int, str, str]], samples: list[str]
+) -> dict[str, str]:
+    given = pd.Index([cell for _, cell, _ in rows], dtype=object)
+    found = cells.find(given, samples, lambda guess: _log.info(f"{file.name}: {guess}"))
+    if len(ambiguous := given[found == AMBIGUOUS]):
+        raise InputError(
+            f"{file.name}: {len(ambiguous):,} barcodes ({listed(ambiguous[:3])}) fit more than "
+            "one cell.",
+            f"Spell the cells as the run does: {listed(cells.names[:3])}.",
+        )
+    strays = given[found < 0]
     if len(strays) == len(given):
         raise InputError(
             f"{file.name}: no row matches a cell. It has {listed(given[:3])}; the cells are "
-            f"called {listed(cells[:3])}.",
+            f"called {listed(cells.names[:3])}.",
             "Spell the cells as the run does, or call the column cluster if it holds clusters.",
         )
     if len(strays):
@@ -143,6 +173,8 @@ def _of_cells(cells: pd.Index, file: File, rows: list[tuple[int, str, str]]) -> 
             f"{file.name}: {len(strays):,} of {len(given):,} cells are not in the run "
             f"({listed(strays[:3])}), and get no name."
         )
-    for cell in strays:
-        del named[cell]
-    return named
+    names = cells.names.tolist()
+    matched = zip(rows, found.tolist(), strict=True)
+    return _named_once(
+        file, [(line, names[at], name) for (line, _, name), at in matched if at >= 0], "cell"
+    )

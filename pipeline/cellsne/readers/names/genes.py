@@ -1,9 +1,12 @@
 """What the names of genes say: which are IDs, which are symbols, and which are the same."""
 
 import re
+from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
+
+from cellsne.readers.names.spelling import look_up, r_spelling
 
 _ID_COLUMNS = ("geneids", "geneid", "ensemblid", "ensemblids", "ensembl", "ensemblgeneid",
                "accession", "featureid", "id")  # fmt: skip
@@ -49,7 +52,16 @@ def gene_ids(var: pd.DataFrame) -> list[str] | None:
         names = var.index.tolist()
     else:
         return None
-    return [found[1] if (found := STABLE_ID.fullmatch(name)) else name for name in names]
+    return list(map(without_version, names))
+
+
+def without_version(name: str) -> str:
+    return found[1] if (found := STABLE_ID.fullmatch(name)) else name
+
+
+def loose_spelling(name: str) -> str:
+    """A key that survives R, which turns HLA-A into HLA.A, and Seurat, which turns _ into -."""
+    return r_spelling(without_version(name)).replace("_", ".")
 
 
 def gene_symbols(var: pd.DataFrame) -> list[str]:
@@ -62,7 +74,18 @@ def gene_symbols(var: pd.DataFrame) -> list[str]:
 
 def turned_into_dates(var: pd.DataFrame) -> list[str]:
     """Names such as 1-Mar and 2-Sep, which a spreadsheet made of MARCH1 and SEPT2."""
-    return [name for name in gene_symbols(var) if _DATE.fullmatch(name)]
+    symbols = gene_symbols(var)
+    # Among Entrez IDs, a number is a name.
+    has_numbers = sum(map(str.isdigit, symbols)) > len(symbols) / 2
+    return [n for n in symbols if _DATE.fullmatch(n) or (not has_numbers and _is_day_number(n))]
+
+
+def _is_day_number(name: str) -> bool:
+    """Whether a name is a spreadsheet's number for a day that a gene's symbol can spell."""
+    if not re.fullmatch(r"[3-5]\d{4}(\.0+)?", name, re.ASCII):
+        return False
+    day = date(1899, 12, 30) + timedelta(float(name))
+    return day.month in (2, 3, 4, 9, 10, 11, 12) and day.day <= 15
 
 
 def make_unique(names: pd.Index) -> pd.Index:
@@ -90,8 +113,8 @@ def match_genes(frames: list[pd.DataFrame]) -> tuple[str, list[pd.Index]]:
         return len(set(keys[0]).intersection(*keys[1:]))
 
     by_name = max(
-        [unique(var.index.tolist()) for var in frames],
-        [unique(gene_symbols(var)) for var in frames],
+        _spelled_alike([unique(var.index.tolist()) for var in frames]),
+        _spelled_alike([unique(gene_symbols(var)) for var in frames]),
         key=shared,
     )
     by_id = [unique(ids) for var in frames if (ids := gene_ids(var)) is not None]
@@ -99,3 +122,22 @@ def match_genes(frames: list[pd.DataFrame]) -> tuple[str, list[pd.Index]]:
     if len(by_id) == len(frames) and shared(by_id) > shared(by_name) / 2:
         return "ID", by_id
     return "name", by_name
+
+
+def _spelled_alike(lists: list[pd.Index]) -> list[pd.Index]:
+    """Each list with its genes spelled as the earlier lists have them.
+
+    Case is kept, since it is all that tells a mouse's symbols from a human's.
+    """
+    known, respelled = lists[0], lists[:1]
+    for own in lists[1:]:
+        new = np.flatnonzero(~own.isin(known))
+        if len(new):
+            unmet, names = known[~known.isin(own)], own.to_numpy(object, copy=True)
+            keys = list(map(loose_spelling, own[new]))
+            at = look_up(list(map(loose_spelling, unmet)), keys)
+            is_met = (at >= 0) & (look_up(keys, keys) >= 0)
+            names[new[is_met]] = unmet[at[is_met]]
+            known, own = known.append(own[new[~is_met]]), pd.Index(names, dtype=object)
+        respelled.append(own)
+    return respelled

@@ -37,15 +37,20 @@ _SIDE_PRODUCT = re.compile(
     r"|(^|[/._])(spliced|unspliced|ambiguous|mature|nascent)\.mtx"
 )
 
-
-# The several matrices that kallisto and Rhapsody write of the same cells, the best first.
+_BINS = r"[-_.]?binned_outputs/square_{0}um|[-_.]?(square_|(?<![^-_./])){0}um"
+# The several matrices that kallisto and Rhapsody write of the same cells, and Space Ranger of the
+# same slide, the best first. Of Visium HD's bins, those of 8 µm are about the size of a cell.
 _PRODUCTS = [
     re.compile(words)
     for words in (
-        r"\.total(?=\.mtx)|_RSEC_MolsPerCell(_Unfiltered)?(_MEX)?",
-        r"\.cell(?=\.mtx)|_DBEC_MolsPerCell(_Unfiltered)?(_MEX)?",
-        r"(?<![^/._])(spliced|mature)(?=\.mtx)|_RSEC_ReadsPerCell(_Unfiltered)?",
-        r"\.nucleus(?=\.mtx)|_DBEC_ReadsPerCell(_Unfiltered)?",
+        r"\.total(?=\.mtx)|_RSEC_MolsPerCell(_Unfiltered)?(_MEX)?"
+        r"|segmented_outputs/|_feature_cell_matrix",
+        r"\.cell(?=\.mtx)|_DBEC_MolsPerCell(_Unfiltered)?(_MEX)?|" + _BINS.format("008"),
+        r"(?<![^/._])(spliced|mature)(?=\.mtx)|_RSEC_ReadsPerCell(_Unfiltered)?|"
+        + _BINS.format("016"),
+        r"\.nucleus(?=\.mtx)|_DBEC_ReadsPerCell(_Unfiltered)?|"
+        + _BINS.format("002")
+        + r"|[-_.]?(binned_outputs/)?square_\d+um",
         r"(?<![^/._])(unspliced|nascent|ambiguous)(?=\.mtx)",
     )
 ]

@@ -11,7 +11,8 @@ from cellsne.readers.dataset import Context
 from cellsne.readers.io.files import File
 from cellsne.readers.names.genes import simplified
 from cellsne.readers.text.columns import typed
-from cellsne.readers.text.delimited import find_separator, first_lines, read_records, split
+from cellsne.readers.text.delimited import find_separator, first_lines, split
+from cellsne.readers.text.records import read_records
 
 SAMPLE_COLUMNS = ("sample", "sampleid", "samplename")
 _PATH_COLUMNS = ("path", "filepath", "file", "filename")

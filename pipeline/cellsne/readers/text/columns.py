@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable
 
+import numpy as np
+
 from cellsne.readers.dataset import Context
 from cellsne.readers.text.delimited import NUMBER
 
@@ -20,6 +22,10 @@ _SPELLINGS = {
     for point, group in (".,", ",.")
 }
 _NUMBER_LIKE = re.compile(r"[<>~$€£]?\s*-?[\d.,]*\d\s*%?|-?Inf")
+
+_DIGITS = r"-?+(?:0|[1-9][0-9]{0,14}+)"
+_WHOLE_LINES = re.compile(rf"(?:{_DIGITS}\n)++")
+_DECIMAL_LINES = re.compile(rf"(?:(?:{_DIGITS}(?:\.[0-9]++)?+(?:[eE][-+]?[0-9]++)?+|NA|NaN|)\n)++")
 
 
 def typed(
@@ -47,6 +53,19 @@ def typed(
             context.warn(f"{where(at[0])} holds {fields[at[0]]!r}{more}, {outcome}")
     values = values or {field: field for field in fields if field}
     return [values.get(field) for field in fields]
+
+
+def plain_numbers(fields: list[str], separator: str) -> np.ndarray | None:
+    """What `typed` finds in a column of ordinary numbers, ten times as fast. Else None."""
+    text = "\n".join(fields) + "\n"
+    if text.count("\n") != len(fields):
+        return None
+    if _WHOLE_LINES.fullmatch(text):
+        return np.array(fields, np.int64)
+    # Beside semicolons, a point may group thousands.
+    if separator == ";" or "." not in text or not _DECIMAL_LINES.fullmatch(text):
+        return None
+    return np.array([field if field not in _MISSING else "nan" for field in fields], np.float64)
 
 
 def _values(fields: set[str], separator: str) -> dict[str, object] | None:

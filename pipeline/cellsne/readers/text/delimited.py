@@ -1,12 +1,10 @@
 """Delimited text as people save it: which separator it has, and where its header is."""
 
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator
 from contextlib import closing
-from dataclasses import dataclass
 
 from cellsne.errors import InputError
 from cellsne.readers.dataset import Context
@@ -108,63 +106,6 @@ def find_header(rows: list[list[str]]) -> int:
         if not is_comment and (filled > max(1, width // 2) or heads_pairs or width == 1):
             return number
     return len(rows) - 1
-
-
-@dataclass(frozen=True)
-class Records:
-    """A small table as text. A header that was one field short starts with an empty name."""
-
-    header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
-    separator: str
-
-    def where(self, name: str, column: int) -> Callable[[int], str]:
-        """Names the field of a row, for a message."""
-        return lambda row: f"{name}, line {self.lines[row]}: the column {self.header[column]!r}"
-
-    def column(self, number: int) -> list[str]:
-        return [row[number] for row in self.rows]
-
-
-def read_records(file: File, context: Context, is_header: Callable[[list[str]], bool]) -> Records:
-    """A sample sheet or metadata. `is_header` knows the header by its names, if it can."""
-    separator = find_separator(first_lines(file, context, PROBE_LINES, of_counts=False))
-    text = b"".join(table_chunks(file, context, warn=True, of_counts=False)).decode()
-    numbered = [(line, row) for line, row in _numbered_rows(file, text, separator) if any(row)]
-    if len(numbered) < 2:
-        raise InputError(f"{file.name} has no rows below a header.", "Fill in the table.")
-    probe = [row for _, row in numbered[:PROBE_LINES]]
-    start = find_header(probe)
-    known = (
-        n for n, row in enumerate(probe[: start + 3]) if len(trimmed(row)) > 1 and is_header(row)
-    )
-    start = next(known, start)
-    header, body = trimmed(probe[start]), numbered[start + 1 :]
-    if not body:
-        raise InputError(f"{file.name} has no rows below a header.", "Fill in the table.")
-    longer = [len(trimmed(row)) > len(header) for _, row in body]
-    if any(longer) and all(len(row) > len(probe[start]) for _, row in body):
-        header = ["", *header]
-    for line, row in body:
-        if len(row) < len(header) or len(trimmed(row)) > len(header):
-            raise ragged(file, line, len(row), len(header))
-    return Records(
-        header, [row[: len(header)] for _, row in body], [line for line, _ in body], separator
-    )
-
-
-def _numbered_rows(file: File, text: str, separator: str) -> Iterable[tuple[int, list[str]]]:
-    if separator == BLANKS:
-        return [(n, split(line, separator)) for n, line in enumerate(text.split("\n"), 1)]
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        return [(reader.line_num, [field.strip() for field in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(
-            f"{file.name}, line {reader.line_num:,}: {error}.",
-            "Look for a quote that never closes.",
-        ) from None
 
 
 def ragged(file: File, line: int, found: int, expected: int) -> InputError:
