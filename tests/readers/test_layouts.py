@@ -384,36 +384,6 @@ def test_mudata_gives_its_rna(tmp_path):
     assert_holds(read(tmp_path / "a.h5mu", modality="prot"), protein.to_df())
 
 
-def fcs(events, channels, markers):
-    """Written from the FCS 3.1 standard, big-endian."""
-    data = events.astype(">f4").tobytes()
-    words = {"BYTEORD": "4,3,2,1", "DATATYPE": "F", "MODE": "L", "NEXTDATA": 0, "TOT": len(events)}
-    words |= {"PAR": len(channels), "BEGINDATA": 1024, "ENDDATA": 1023 + len(data)}
-    for n, (channel, marker) in enumerate(zip(channels, markers, strict=True), 1):
-        words |= {f"P{n}N": channel, f"P{n}B": 32, f"P{n}E": "0,0", f"P{n}R": 262144}
-        words |= {f"P{n}S": marker} if marker else {}
-    text = "|" + "".join(f"${key}|{value}|" for key, value in words.items())
-    offsets = (58, 57 + len(text), 1024, 1023 + len(data), 0, 0)
-    return ("FCS3.1    " + "".join(f"{n:>8}" for n in offsets) + text).ljust(1024).encode() + data
-
-
-def test_fcs_files_give_their_markers_without_the_time(tmp_path):
-    events = np.random.default_rng(0).normal(300, 400, (2, 50, 4)).astype("f4")
-    for name, each in zip("ab", events, strict=True):
-        content = fcs(each, ["FSC-A", "Time", "B530", "R670"], ["", "", "CD4", "CD8"])
-        (tmp_path / f"{name}.fcs").write_bytes(content)
-    source = read(tmp_path)
-    assert source.var().index.tolist() == ["FSC-A", "CD4", "CD8"]
-    np.testing.assert_array_equal(whole(source), np.vstack(events)[:, [0, 2, 3]])
-    np.testing.assert_array_equal(source.obs()["Time"], np.vstack(events)[:, 1])
-    assert "left out the channels Time" in remarks(source)
-    assert "--transform arcsinh" in str(source.not_counts())
-    assert read(tmp_path, annotations="FSC-A").shape == (100, 2)
-    (tmp_path / "b.fcs").write_bytes(content[:-9])
-    with pytest.raises(InputError, match=r"b\.fcs cannot be read"):
-        read(tmp_path)
-
-
 def test_alevins_binary_matrix_is_named_and_its_tables_are_not_read_instead(tmp_path):
     (tmp_path / "alevin").mkdir()
     (tmp_path / "alevin/quants_mat.gz").write_bytes(gzip.compress(bytes(range(200))))

@@ -3,8 +3,13 @@
 import hashlib
 import re
 import shutil
+import socket
 import threading
+import time
+from contextlib import suppress
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from unittest.mock import Mock
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -13,6 +18,8 @@ import pytest
 import cellsne
 from cellsne.cli.main import main
 from cellsne.core import downloads
+from cellsne.readers.fingerprint import fingerprint
+from cellsne.settings.inputs import InputSettings
 from tests.readers import writers
 from tests.readers.writers import counts, read, whole
 
@@ -26,20 +33,25 @@ class Handler(BaseHTTPRequestHandler):
             return self.answer(302, {"Location": server.redirects[path]})
         file = server.folder / path.lstrip("/")
         if server.statuses or not file.is_file():
-            return self.answer(server.statuses.pop() if server.statuses else 404, {})
+            return self.answer(server.statuses.pop() if server.statuses else 404, server.headers)
         content = file.read_bytes()
         tag = f'"{hashlib.sha256(content).hexdigest()}"'
         status, headers = 200, {"ETag": tag} if "tags" in server.gives else {}
-        asked = re.fullmatch(r"bytes=(\d+)-", self.headers.get("Range", ""))
-        if asked and "ranges" in server.gives and self.headers["If-Range"] == tag:
-            headers["Content-Range"] = f"bytes {asked[1]}-{len(content) - 1}/{len(content)}"
-            status, content = 206, content[int(asked[1]) :]
+        if "dates" in server.gives:
+            tag = headers["Last-Modified"] = "Mon, 01 Jan 2024 10:00:00 GMT"
+        asked = re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))
+        if asked and "ranges" in server.gives and self.headers["If-Range"] in (tag, None):
+            last = int(asked[2] or len(content) - 1)
+            headers.pop("Last-Modified", None)
+            headers["Content-Range"] = f"bytes {asked[1]}-{last}/{len(content)}"
+            status, content = 206, content[int(asked[1]) : last + 1]
         if "sizes" in server.gives:
             headers["Content-Length"] = len(content)
         self.answer(status, headers | server.headers)
         content = content[: server.cuts.pop(0)] if server.cuts else content
         server.sent += len(content)
-        self.wfile.write(content)
+        with suppress(ConnectionError):
+            self.wfile.write(content)
 
     def answer(self, status, headers):
         self.send_response(status)
@@ -89,7 +101,8 @@ def test_a_link_is_followed_and_fetched_once_whatever_the_server_gives(web, give
 
 
 @pytest.mark.parametrize(
-    ("gives", "sent"), [({"ranges", "tags"}, 1), ({"tags"}, 1.6), (set(), 1.6)]
+    ("gives", "sent"),
+    [({"ranges", "tags"}, 1), ({"ranges", "dates"}, 1), ({"tags"}, 1.6), (set(), 1.6)],
 )
 def test_a_dropped_connection_is_resumed_or_begun_again(web, gives, sent):
     content, web.gives, web.cuts = serve_noise(web), {"sizes", *gives}, [300_000, 300_000]
@@ -121,6 +134,83 @@ def test_a_copy_serves_until_the_file_changes_and_while_the_server_is_down(web):
 def test_a_busy_server_is_asked_again(web):
     content, web.statuses = serve_noise(web), [503, 429]
     assert fetch(web).read_bytes() == content
+
+
+def test_a_server_gets_the_pause_that_it_asks_for(web, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(downloads, "time", Mock(wraps=time, sleep=pauses.append))
+    for name, asked in {
+        "noise": "7",
+        "noise?raw": formatdate(time.time() + 60, usegmt=True),
+    }.items():
+        content, web.statuses, web.headers = serve_noise(web), [429], {"Retry-After": asked}
+        assert fetch(web, name).read_bytes() == content
+    assert pauses == [7, pytest.approx(55, abs=6)]
+    web.statuses, web.headers = [503], {"Retry-After": "3600"}
+    with pytest.raises(cellsne.InputError, match="again in 60 minutes"):
+        fetch(web, "other")
+
+
+def test_a_challenge_is_named_and_a_file_in_preparation_is_waited_for(web):
+    content, web.statuses = serve_noise(web), [202, 202]
+    assert fetch(web).read_bytes() == content
+    web.statuses, web.headers = [202], {"x-amzn-waf-action": "challenge"}
+    with pytest.raises(cellsne.InputError, match="only a browser can pass"):
+        fetch(web, "other")
+
+
+def test_a_cut_download_of_no_stated_size_is_completed_if_the_server_has_ranges(web):
+    content, web.gives, web.cuts = serve_noise(web), {"ranges", "tags"}, [300_000]
+    assert fetch(web).read_bytes() == fetch(web).read_bytes() == content
+    assert web.cuts == []
+
+
+def test_a_cut_download_of_no_stated_size_is_never_the_last_word(web):
+    content, web.gives, web.cuts = serve_noise(web), {"tags"}, [300_000]
+    assert len(fetch(web).read_bytes()) == 300_000
+    assert fetch(web).read_bytes() == content
+    web.cuts = [500_000, 500_000, 500_000]
+    assert fetch(web).read_bytes() == content
+
+
+def test_an_ftp_server_sees_one_login_until_it_hangs_up(tmp_path):
+    servers = pytest.importorskip("pyftpdlib.servers")
+    from pyftpdlib.authorizers import DummyAuthorizer
+    from pyftpdlib.handlers import FTPHandler
+
+    logins, adata = [], counts(1500, 300)
+
+    class Counting(FTPHandler):
+        authorizer = DummyAuthorizer()
+
+        def on_login(self, username):
+            logins.append(self)
+
+    Counting.authorizer.add_anonymous(str(tmp_path))
+    writers.h5ad(adata, tmp_path)
+    writers.mtx(adata, tmp_path / "mtx", compressed=True)
+    server, done = servers.FTPServer(("127.0.0.1", 0), Counting), threading.Event()
+
+    def serve():
+        while not done.is_set():
+            server.serve_forever(timeout=0.01, blocking=False, handle_exit=False)
+        server.close_all()
+
+    (thread := threading.Thread(target=serve)).start()
+    url = f"ftp://127.0.0.1:{server.address[1]}"
+    try:
+        for path in ("a.h5ad", "mtx", "mtx/matrix.mtx.gz"):
+            fingerprint(f"{url}/{path}", InputSettings(), threads=2)
+            np.testing.assert_array_equal(whole(read(f"{url}/{path}")), adata.X.toarray())
+        assert len(logins) == 1
+        logins[0].socket.shutdown(socket.SHUT_RDWR)
+        assert read(f"{url}/a.h5ad").shape == adata.shape
+        assert len(logins) == 2
+        with pytest.raises(cellsne.InputError, match="does not exist"):
+            read(f"{url}/absent.h5ad")
+    finally:
+        done.set()
+        thread.join()
 
 
 def test_the_servers_name_for_a_file_is_taken_but_never_as_a_path(web, tmp_path):

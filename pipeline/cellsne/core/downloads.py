@@ -2,6 +2,7 @@
 
 Many servers give neither ranges nor sizes, and signed links expire, so a link is never read in
 place. A copy is used for as long as the server gives the same ETag or date for it.
+A copy whose size the server never stated may be cut short, and is fetched again.
 """
 
 import hashlib
@@ -14,18 +15,15 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from email.message import Message
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
-from cellsne._version import __version__
+from cellsne.core.http import Failure, Version, continues, file_name, request, version_of
 from cellsne.core.locations import is_web
 from cellsne.errors import InputError, warn
 
 # Failures in a row that brought no further byte, and the first pause, which then doubles.
 ATTEMPTS, PAUSE_SECONDS = 5, 1.0
-TIMEOUT_SECONDS = 60
 _SECONDS_BETWEEN_NOTES = 15
 _PIECE_BYTES = 2**16
 # These say which file is meant. Any other part of a query is taken for a secret.
@@ -35,15 +33,6 @@ _RECORD, _DRAFT = ".source.json", ".draft"
 
 log = logging.getLogger("cellsne")
 _checked: dict[str, Path] = {}
-
-
-class _Failure(Exception):
-    """Its text is our own: those of the HTTP libraries quote the request, with its signature."""
-
-    def __init__(self, reason: str, remedy: str = "") -> None:
-        super().__init__(reason)
-        # A failure with no remedy may pass by itself.
-        self.remedy = remedy
 
 
 def cache_folder() -> Path:
@@ -116,15 +105,16 @@ def _current_copy(url: str, folder: Path) -> Path:
         )
     try:
         if is_whole:
-            with _request(url, {}) as response:
-                if record["version"] and _version(response) == record["version"]:
-                    return copy
-    except _Failure as failure:
+            with request(url, {}) as response:
+                then, now = _version(record), version_of(response)
+            if then.mark and then.size and now in (then, then._replace(size=None)):
+                return copy
+    except Failure as failure:
         warn(f"{shown(url)}: {failure}. The copy that was downloaded earlier is used.")
         return copy
     try:
         return _download(url, folder)
-    except _Failure as failure:
+    except Failure as failure:
         remedy = failure.remedy or "Check the connection, and run the same command again."
         raise InputError(f"{shown(url)} cannot be downloaded: {failure}.", remedy) from None
     except OSError as error:
@@ -144,17 +134,30 @@ def _download(url: str, folder: Path) -> Path:
             try:
                 record = _continue(url, draft)
                 break
-            except _Failure as failure:
+            except Failure as failure:
                 size = content.stat().st_size
                 failures, furthest = (0 if size > furthest else failures + 1), max(size, furthest)
                 if failure.remedy or failures == ATTEMPTS:
                     raise
-                time.sleep(PAUSE_SECONDS * 2 ** max(failures - 1, 0))
+                if failure.pause > PAUSE_SECONDS:
+                    log.info(
+                        f"{shown(url)}: {failure}, and asks for {failure.pause:.0f} s of rest."
+                    )
+                time.sleep(max(failure.pause, PAUSE_SECONDS * 2 ** max(failures - 1, 0)))
+        if _has_more_of(folder, record, content.stat().st_size):
+            return folder / record["name"]
         _write_record(draft, record | {"size": content.stat().st_size})
         (folder / _RECORD).unlink(missing_ok=True)
         copy = content.replace(folder / record["name"])
         (draft / _RECORD).replace(folder / _RECORD)
     return copy
+
+
+def _has_more_of(folder: Path, record: dict[str, Any], size: int) -> bool:
+    """Whether the folder's copy is a longer piece of the same file, so that the new one was cut."""
+    kept, copy = _read_record(folder), folder / record["name"]
+    is_same = _version(record).mark is not None and _version(kept) == _version(record)
+    return is_same and copy.is_file() and copy.stat().st_size > size
 
 
 @contextmanager
@@ -183,18 +186,22 @@ def _claimed_draft(folder: Path) -> Iterator[Path]:
 def _continue(url: str, draft: Path) -> dict[str, Any]:
     """Fetch the rest of the draft, or all of it if the server cannot vouch for what is there."""
     content, record = draft / "content", _read_record(draft)
+    earlier = _version(record)
     # A byte is asked for again, so that the range is never empty.
-    start = max(content.stat().st_size - 1, 0) if record.get("version") else 0
-    headers = {"Range": f"bytes={start}-", "If-Range": record["version"][0]} if start else {}
-    with _request(url, headers) as response, content.open("r+b") as file:
-        if response.status_code != 206:
-            start, record = 0, {"name": _file_name(url, response), "version": _version(response)}
-        elif not _is_rest(response, start, record):
+    start = max(content.stat().st_size - 1, 0) if earlier.mark else 0
+    headers = {"Range": f"bytes={start}-", "If-Range": str(earlier.mark)} if start else {}
+    with request(url, headers) as response, content.open("r+b") as file:
+        version = version_of(response)
+        if response.status_code != 206 or not start:
+            start, record = 0, {"name": file_name(url, response)}
+        elif continues(response, start, earlier):
+            version = Version(earlier.mark, earlier.size or version.size)
+        else:
             file.truncate(0)
-            raise _Failure("the file changed as it was downloaded")
+            raise Failure("the file changed as it was downloaded")
         file.truncate(start)
         file.seek(start)
-        _write_record(draft, record)
+        _write_record(draft, record := record | {"version": version})
         noted = time.monotonic()
         # Not decoded: a .gz file is often declared as an encoding, and readers inflate it anyway.
         for piece in response.raw.stream(_PIECE_BYTES, decode_content=False):
@@ -202,59 +209,25 @@ def _continue(url: str, draft: Path) -> dict[str, Any]:
             if time.monotonic() - noted > _SECONDS_BETWEEN_NOTES:
                 noted = time.monotonic()
                 log.info(f"{record['name']}: {file.tell() / 1e6:,.0f} MB so far.")
-        if record["version"] and record["version"][1] not in (None, str(file.tell())):
-            raise _Failure("the connection was lost")
+        size = str(file.tell())
+    if version.mark and version.size is None:
+        version = version._replace(size=_size_by_range(url, version))
+        _write_record(draft, record := record | {"version": version})
+    if version.size not in (None, size):
+        raise Failure("the connection was lost")
     return record
 
 
-def _is_rest(response: Any, start: int, record: dict[str, Any]) -> bool:
-    stated = response.headers.get("Content-Range", "")
-    return stated.startswith(f"bytes {start}-") and _version(response) == record.get("version")
+def _size_by_range(url: str, version: Version) -> str | None:
+    """A server that sends a file without its size may still state it in the answer to a range."""
+    with suppress(Failure), request(url, {"Range": "bytes=0-0"}) as response:
+        if response.status_code == 206 and continues(response, 0, version):
+            return version_of(response).size
+    return None
 
 
-@contextmanager
-def _request(url: str, headers: dict[str, str]) -> Iterator[Any]:
-    import requests
-    from urllib3.exceptions import HTTPError
-
-    headers = {"Accept-Encoding": "identity", "User-Agent": f"cellsne/{__version__}", **headers}
-    try:
-        with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as response:
-            status = response.status_code
-            if status not in (200, 206):
-                is_passing = status in (408, 429) or status >= 500
-                remedy = "Check the link in a browser. A signed link may have expired."
-                raise _Failure(f"the server answered {status}", "" if is_passing else remedy)
-            yield response
-    except requests.exceptions.SSLError:
-        remedy = "If your network has its own certificates, name them in REQUESTS_CA_BUNDLE."
-        raise _Failure("no secure connection could be made", remedy) from None
-    except (requests.TooManyRedirects, ValueError):
-        raise _Failure("the link leads to no file", "Check it in a browser.") from None
-    except (requests.RequestException, HTTPError):
-        raise _Failure("the connection failed or was lost") from None
-
-
-def _version(response: Any) -> list[str | None] | None:
-    """What changes when the file does, and its size. None if the server does not say."""
-    headers = response.headers
-    tag = headers.get("ETag", "")
-    # A weak tag does not promise the same bytes.
-    mark = tag if tag and not tag.startswith("W/") else headers.get("Last-Modified")
-    size = headers.get("Content-Range", "").rpartition("/")[2] or headers.get("Content-Length")
-    return [mark, size] if mark else None
-
-
-def _file_name(url: str, response: Any) -> str:
-    """Samples are named after it, and companions are found by it. The server is not trusted."""
-    message = Message()
-    message["Content-Disposition"] = response.headers.get("Content-Disposition", "")
-    paths = [unquote(urlsplit(each).path) for each in (url, response.url)]
-    # Zenodo's API ends its links in /content, and other archives in a number.
-    ends = [path.removesuffix("/content").rpartition("/")[2] for path in paths]
-    name = message.get_filename() or next((end for end in ends if "." in end), ends[0])
-    name = re.sub(r"[^\w.+=, ()-]", "_", re.split(r"[/\\]", name)[-1]).strip(". ")
-    return name.encode()[-200:].decode(errors="ignore") or "download"
+def _version(record: dict[str, Any]) -> Version:
+    return Version(*record.get("version") or (None, None))
 
 
 def _read_record(folder: Path) -> dict[str, Any]:

@@ -5,6 +5,15 @@ from typing import Any
 
 import numba
 
+from cellsne.errors import InputError
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but cellsne's kernels hold vector instructions and cannot run "
+        "as Python.",
+        "Unset it, here and in any .numba_config.yaml.",
+    )
+
 try:
     from numba.core.caching import NullCache
     from numba.core.cgutils import get_or_insert_function, global_constant, pack_array

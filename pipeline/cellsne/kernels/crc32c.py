@@ -15,7 +15,8 @@ _WORD, _SUM, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 
 
 def is_supported() -> bool:
-    return has_feature("sse4.2")
+    # Every CPU with SSE 4.2 has the instruction, but LLVM emits it only under this name.
+    return has_feature("crc32")
 
 
 @intrinsic

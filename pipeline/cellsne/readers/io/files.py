@@ -86,6 +86,10 @@ class File:
         """The fsspec file system, and the path within it."""
         from fsspec.core import url_to_fs
 
+        if self.location.startswith("ftp://"):
+            from cellsne.readers.io.ftp import ftp_storage
+
+            return ftp_storage(self.location)
         try:
             return url_to_fs(self.location, use_listings_cache=False)
         except (ImportError, ValueError) as error:

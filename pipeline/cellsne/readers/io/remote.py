@@ -10,7 +10,7 @@ PAGE_BYTES = 2**17
 _MOST_AHEAD_PAGES = 64
 _KEPT_BYTES = 64 * 2**20
 # Any of these changes when a file is written. Stores differ in which they have.
-_MARKS = ("etag", "generation", "mtime", "lastmodified", "last_modified", "created")
+_MARKS = ("etag", "generation", "mtime", "modify", "lastmodified", "last_modified", "created")
 
 
 class RecentBytes:
