@@ -12,9 +12,11 @@ if TYPE_CHECKING:
     from cellsne.estimators.dynamic import DynamicTSNE
     from cellsne.estimators.parametric import ParametricTSNE
     from cellsne.estimators.tsne import TSNE
+    from cellsne.estimators.umap import UMAP
 
 __all__ = [
     "TSNE",
+    "UMAP",
     "CellsneWarning",
     "DynamicTSNE",
     "InputError",
@@ -35,6 +37,7 @@ _HOMES = {
     "ParametricTSNE": "cellsne.estimators.parametric",
     "Run": "cellsne.api",
     "TSNE": "cellsne.estimators.tsne",
+    "UMAP": "cellsne.estimators.umap",
     "open": "cellsne.api",
     "run": "cellsne.api",
 }

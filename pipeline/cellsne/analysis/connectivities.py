@@ -1,6 +1,7 @@
 """The weighted graph of each cell's nearest neighbours, as `scanpy.pp.neighbors` makes it."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -13,10 +14,10 @@ USUAL_NEIGHBORS = 15
 _SLAB = 1 << 14
 
 
-def memberships(distances: np.ndarray) -> np.ndarray:
+def memberships(distances: np.ndarray, local_connectivity: float = 1) -> np.ndarray:
     """How surely each cell counts each of its (cells, k) nearest as a neighbour."""
     weights = np.empty(distances.shape, np.float32)
-    fuzzy.memberships(typed(distances, np.float32), weights)
+    fuzzy.memberships(typed(distances, np.float32), float(local_connectivity), weights)
     return weights
 
 
@@ -34,3 +35,26 @@ def fuzzy_union(neighbors: np.ndarray, weights: np.ndarray, each: Callable = map
     list(each(lambda slab: fuzzy.copy_edges(*edges, returned, *slab, *target), slabs))
     fuzzy.mirror_edges(*edges, returned, *target)
     return Csr(indptr, indices, data)
+
+
+def fuzzy_graph(
+    neighbors: np.ndarray,
+    distances: np.ndarray,
+    threads: int = 1,
+    *,
+    local_connectivity: float = 1,
+    set_op_mix_ratio: float = 1,
+) -> Csr:
+    """UMAP's graph of (cells, k) nearest other cells. The keywords are umap-learn's."""
+    slabs = np.split(distances, range(_SLAB, len(distances), _SLAB))
+    with ThreadPoolExecutor(threads) as pool:
+        weights = np.concatenate(
+            list(pool.map(lambda d: memberships(d, local_connectivity), slabs))
+        )
+        union = fuzzy_union(neighbors, weights, pool.map)
+    if set_op_mix_ratio == 1:
+        return union
+    cells, k = neighbors.shape
+    own = Csr(np.arange(cells + 1) * k, neighbors.clip(0).ravel(), weights.ravel()).to_scipy(cells)
+    mixed = set_op_mix_ratio * union.to_scipy(cells) + (1 - set_op_mix_ratio) * own.multiply(own.T)
+    return Csr.of(mixed).widened()

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.decomposition import TruncatedSVD
 
+from cellsne import neighbors as knn
+from cellsne.core.blocks import InMemory
 from cellsne.embedding.tsne import plan
-from cellsne.embedding.tsne.fit import Fit, fit_map
+from cellsne.embedding.tsne.fit import Fit, as_rows, fit_map
 from cellsne.errors import InputError, warn
-from cellsne.neighbors.queries import Metric, smallest_in_rows
+from cellsne.neighbors.queries import Metric, Neighbors, smallest_in_rows
 from cellsne.settings.mapping import MapSettings
 
 # Up to this many rows, brute force ends before pynndescent has compiled.
@@ -25,15 +27,38 @@ def map_rows(x: Any, settings: MapSettings, metric: Metric, **options: Any) -> F
     cells = x.shape[0]
     exact = settings.neighbors_method == "exact" or settings.method == "exact"
     small = settings.neighbors_method == "auto" and cells <= MOST_BRUTE_FORCE_ROWS
-    slow_metric = not metric.is_fast() and metric.suits_scikit_learn()
-    if not (sparse.issparse(x) or (slow_metric and (exact or small or callable(metric.measure)))):
+    if not _needs_brute_force(x, metric, exact or small):
         return fit_map(x, settings, metric=metric.measure, metric_params=metric.options, **options)
     neighbors = metric.brute_force(x, None, _count(settings, cells))
-    if sparse.issparse(x):
-        # Only the start is taken from the rows now.
-        width = min(_START_COMPONENTS, x.shape[1])
-        x = TruncatedSVD(width, random_state=settings.seed).fit_transform(x)
-    return fit_map(x, settings, neighbors=neighbors, **options)
+    return fit_map(start_rows(x, settings.seed), settings, neighbors=neighbors, **options)
+
+
+def start_rows(x: Any, seed: int) -> np.ndarray:
+    """Dense rows to take a start from: of a sparse matrix, its first components."""
+    if not sparse.issparse(x):
+        return x
+    return TruncatedSVD(min(_START_COMPONENTS, x.shape[1]), random_state=seed).fit_transform(x)
+
+
+def nearest_others(
+    x: Any, k: int, metric: Metric, seed: int, threads: int, given: Neighbors | None = None
+) -> Neighbors:
+    """Each row's `k` nearest other rows, nearest first; -1 pads. `given` spares the search."""
+    runner, cells = InMemory(threads), x.shape[0]
+    if given is None and metric.measure == "precomputed":
+        _require_square(x)
+        given = smallest_in_rows(_without_diagonal(x) if sparse.issparse(x) else x, k + 1)
+    elif given is None and _needs_brute_force(x, metric, cells <= MOST_BRUTE_FORCE_ROWS):
+        given = metric.brute_force(x, None, k)
+    if given is not None:
+        return knn.adopt(runner, *given, k).nearest(threads=threads)
+    options: dict[str, Any] = {"metric": metric.measure, "metric_params": metric.options}
+    return knn.search(runner, as_rows(x), cells, k, seed=seed, **options).nearest(threads=threads)
+
+
+def _needs_brute_force(x: Any, metric: Metric, prefers_exact: bool) -> bool:
+    slow_metric = not metric.is_fast() and metric.suits_scikit_learn()
+    return sparse.issparse(x) or (slow_metric and (prefers_exact or callable(metric.measure)))
 
 
 def map_distances(
@@ -41,11 +66,7 @@ def map_distances(
 ) -> Fit:
     """From a square matrix, or a sparse graph. `rows`, if there are any, give the start."""
     cells = distances.shape[0]
-    if distances.shape != (cells, cells):
-        raise InputError(
-            f"A matrix of distances must be square, and this one has shape {distances.shape}.",
-            'For rows of features, do not use metric="precomputed".',
-        )
+    _require_square(distances)
     if sparse.issparse(distances):
         if settings.method == "exact":
             raise InputError("The exact method needs all distances.", "Give a dense matrix.")
@@ -54,6 +75,14 @@ def map_distances(
     # One more than is needed, since a dense matrix has each cell's distance to itself.
     neighbors = smallest_in_rows(distances, _count(settings, cells) + 1)
     return fit_map(rows, settings, neighbors=neighbors, **options)
+
+
+def _require_square(distances: Any) -> None:
+    if distances.shape[0] != distances.shape[1]:
+        raise InputError(
+            f"A matrix of distances must be square, and this one has shape {distances.shape}.",
+            'For rows of features, do not use metric="precomputed".',
+        )
 
 
 def _count(settings: MapSettings, cells: int) -> int:

@@ -25,7 +25,7 @@ def map_settings(keywords: Mapping[str, Any]) -> Settings:
     for keyword, value in keywords.items():
         name = ALIASES.get(keyword, keyword)
         if keyword == "random_state":
-            value = _seed(value)
+            value = _drawn_seed(value)
         is_object = name in ("init", "metric") and not isinstance(value, str)
         if name not in MAP_SETTINGS or value is None or is_object:
             continue
@@ -61,7 +61,11 @@ def keyword_errors(keywords: Mapping[str, Any]) -> Iterator[None]:
         raise InputError(*texts) from None
 
 
-def _seed(random_state: Any) -> Any:
+def seed_of(random_state: Any) -> int:
+    return map_settings({"random_state": random_state}).seed
+
+
+def _drawn_seed(random_state: Any) -> Any:
     if random_state is None:
         random_state = np.random.default_rng()
     if isinstance(random_state, np.random.RandomState | np.random.Generator):

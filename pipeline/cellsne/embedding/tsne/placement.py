@@ -37,6 +37,20 @@ def tail_of(kernel: str, dof: float) -> float:
     return dof if kernel == "student" else math.inf
 
 
+def require_neighbors(indices: np.ndarray) -> None:
+    if (alone := indices[:, 0] < 0).any():
+        raise InputError(
+            f"Row {alone.argmax()} has no distance to any cell of the map.",
+            "Give each new row the distances to its nearest cells.",
+        )
+
+
+def coincident(distances: np.ndarray) -> np.ndarray:
+    """Which queries are the same as their nearest cell, but for rounding."""
+    farthest = np.where(np.isfinite(distances), distances, 0).max(axis=1)
+    return distances[:, 0] <= _SAME_CELL * farthest
+
+
 def place(
     indices: np.ndarray,
     distances: np.ndarray,
@@ -46,11 +60,7 @@ def place(
     threads: int = 1,
 ) -> np.ndarray:
     """Positions for queries with these neighbours among `positions`, nearest first; -1 pads."""
-    if (alone := indices[:, 0] < 0).any():
-        raise InputError(
-            f"Row {alone.argmax()} has no distance to any cell of the map.",
-            "Give each new row the distances to its nearest cells.",
-        )
+    require_neighbors(indices)
     near = np.ascontiguousarray(np.where(indices < 0, indices[:, :1], indices), np.int64)
     dims = positions.shape[1]
     padded, placed = np.zeros((len(positions), 3)), np.zeros((len(near), 3))
@@ -64,8 +74,7 @@ def place(
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(place_some, range(0, len(near), _QUERIES_PER_TASK)))
-    farthest = np.where(np.isfinite(distances), distances, 0).max(axis=1)
-    known = distances[:, 0] <= _SAME_CELL * farthest
+    known = coincident(distances)
     placed *= unit
     placed[known, :dims] = positions[near[known, 0]]
     return placed[:, :dims].astype(np.float32)

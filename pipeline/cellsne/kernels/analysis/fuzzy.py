@@ -11,20 +11,25 @@ _TOLERANCE = 1e-6
 
 
 @lean_kernel
-def memberships(distances: np.ndarray, weights: np.ndarray) -> None:
+def memberships(distances: np.ndarray, connectivity: float, weights: np.ndarray) -> None:
     """exp(-(d - nearest) / σ), with σ such that a cell's weights sum to log₂ of its count.
 
     Both are (cells, k), nearest first. A missing neighbour is infinitely far. The sum is convex in
     1 / σ, so Newton's method rises to the root from zero and never overshoots.
+
+    `nearest` is the distance of neighbour number `connectivity`, which may be a fraction or 0.
+    Neighbours at no distance are not counted.
     """
     target = math.log2(distances.shape[1] + 1)
     for cell in range(len(distances)):
-        count, nearest, total = 0, 0.0, 0.0
+        count, nearest, total, wanted = 0, 0.0, 0.0, connectivity
         for distance in distances[cell]:
             if distance < np.inf:
                 count += 1
                 total += distance
-                nearest = distance if nearest == 0 else nearest
+                if distance > 0 and wanted > 0:
+                    nearest += min(wanted, 1) * (distance - nearest)
+                    wanted -= 1
         # UMAP's floor on σ is a thousandth of the mean distance.
         most, beta = 1 / max(1e-3 * total / (count + 1), 1e-30), 0.0
         weights[cell] = 0

@@ -1,0 +1,1 @@
+"""The forces of UMAP, and its stochastic descent."""
