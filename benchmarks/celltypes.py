@@ -24,9 +24,9 @@ import cellsne
 from benchmarks.batches import kang, mixology, plates
 from benchmarks.measure import SHARED_DATA, THREADS, WORK, atlas, measure, print_table
 from cellsne.analysis.leiden import leiden
+from cellsne.analysis.scanpy_graph import connectivities
 from cellsne.core.sparse import Csr
 from cellsne.core.thread_team import ThreadTeam
-from cellsne.results.graph import connectivities
 
 LEIDEN_PEERS = ("igraph", "crest-sc", "graspologic-native", "networkit", "scikit-network")
 MARKER_PEERS = ("illico", "crest-sc")

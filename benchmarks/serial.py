@@ -22,7 +22,7 @@ from pathlib import Path
 from benchmarks.measure import THREADS, WORK, atlas, print_table
 from cellsne.api import fulfil
 from cellsne.engine.observer import Observer
-from cellsne.results.zoom import request_of
+from cellsne.engine.parent import request_of
 from cellsne.store.manifest import OUTPUTS
 
 RATE = 50

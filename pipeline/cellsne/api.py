@@ -12,6 +12,7 @@ from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.driver import Driver, driving, identify
 from cellsne.engine.observer import Observer
+from cellsne.engine.parent import request_of
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
 from cellsne.execution.choice import Connect, connect
@@ -19,8 +20,8 @@ from cellsne.execution.executor import single_threaded_blas
 from cellsne.execution.heap import use_one_heap
 from cellsne.outputs import update_outputs, write_outputs
 from cellsne.plotting.lookup import check_color_settings
-from cellsne.results.zoom import request_of
 from cellsne.settings import Settings, lookup
+from cellsne.stages import markers
 from cellsne.stages.contract import Stage
 from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_storage
@@ -82,7 +83,9 @@ class Run(StoredRun):
 
         return to_anndata(self, all_genes=all_genes, neighbors=neighbors)
 
-    def annotate(self, adata: "AnnData", *, neighbors: bool | int = False) -> None:
+    def annotate(
+        self, adata: "AnnData", *, neighbors: bool | int = False, key_added: str | None = None
+    ) -> None:
         """Copy the results onto your own object, matched by the names of cells and genes.
 
         Parameters
@@ -92,6 +95,9 @@ class Run(StoredRun):
             NaN, and False in `obs["cellsne_kept"]`.
         neighbors : bool or int
             Whether to add the neighbour graph; a number says of how many neighbours.
+        key_added : str, optional
+            Puts this run beside another: with "b", it adds `obsm["X_tsne_b"]`,
+            `obs["cellsne_cluster_b"]`, `uns["rank_genes_groups_b"]` and so on.
 
         Examples
         --------
@@ -105,7 +111,7 @@ class Run(StoredRun):
         """
         from cellsne.results.annotate import annotate
 
-        annotate(self, adata, neighbors=neighbors)
+        annotate(self, adata, neighbors=neighbors, key_added=key_added)
 
     def export(
         self, file: Location, *, all_genes: bool = False, neighbors: bool | int | None = None
@@ -156,9 +162,7 @@ class Run(StoredRun):
         >>> list(run.markers(top=3).columns[:4])
         ['group', 'names', 'scores', 'logfoldchanges']
         """
-        from cellsne.results.markers import marker_table
-
-        return marker_table(self, top)
+        return markers.table(self, top)
 
     def project(
         self,
@@ -277,7 +281,7 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
         request.write_given_files()
         planner = planner_for(request, found.fingerprint)
         stored = driver.run(request, found, planner, check_color_settings)
-        finished = Run(*(getattr(stored, field.name) for field in fields(stored)))
+        finished = Run(**{field.name: getattr(stored, field.name) for field in fields(stored)})
         if all(stage in finished for stage in graph.of_run(request.settings)):
             is_unchanged = request.stamps() == found.stamps
             write_outputs(replace(finished, is_input_checked=is_unchanged), observer)
@@ -287,7 +291,7 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
 def extend(
     path: Location, stage: Stage, *, observer: Observer | None = None, **given: Any
 ) -> StoredRun:
-    """Add the sweep to a finished run."""
+    """Add a stage that runs on request to a finished run."""
     with reopened(path, given, observer) as (stored, driver):
         stored = driver.add(stored, stage)
         update_outputs(stored, driver.observer)

@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from cellsne._version import __version__
 from cellsne.core.groups import LABEL
 from cellsne.core.machine import usable_cores
@@ -19,12 +21,11 @@ from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.execution.heap import release_freed_memory
 from cellsne.results.contents import is_too_large, result_of
+from cellsne.stages.contract import Results
 from cellsne.store.hashing import hash_file, hash_json
 from cellsne.store.manifest import (
     LABELS,
-    MARKERS,
     OUTPUT_RECORD,
-    OUTPUTS,
     PICTURE,
     REPORT,
     RESULT,
@@ -41,13 +42,18 @@ Writer = Callable[[Path], object]
 
 def write_outputs(run: StoredRun, observer: Observer) -> None:
     """The end of a run: write each output that is missing, out of date or damaged."""
-    if "markers" not in run:
-        # Those of an earlier command would pass for this one's.
-        record = find_json(run.storage, OUTPUT_RECORD)
-        if record.pop(MARKERS, {}).get("content", "") == _content_of(run.storage, MARKERS):
-            run.storage.remove(MARKERS)
+    tables, record = _tables(run), find_json(run.storage, OUTPUT_RECORD)
+    for name in record.keys() - {RESULT, PICTURE, REPORT, "writing", *tables}:
+        # The table of an earlier command would pass for this one's.
+        if name.endswith(".csv") and record[name].get("content") == _content_of(run.storage, name):
+            run.storage.remove(name)
+            del record[name]
             write_json(run.storage, OUTPUT_RECORD, record)
-    _write(run, observer, [name for name in OUTPUTS if name != MARKERS or "markers" in run])
+    _write(run, observer, [RESULT, *tables, PICTURE, REPORT])
+
+
+def _tables(run: StoredRun) -> dict[str, Callable[[Results], pd.DataFrame]]:
+    return {name: make for stage in run.stages for name, make in stage.tables.items()}
 
 
 def update_outputs(
@@ -105,7 +111,7 @@ def _publish(storage: Storage, name: str, write: Writer, key: Any, content: str 
     record = find_json(storage, OUTPUT_RECORD)
     with storage.publishing(name) as draft:
         write(draft)
-        if name in (RESULT, MARKERS) and content and _is_edited(record, name, content):
+        if name not in (PICTURE, REPORT) and content and _is_edited(record, name, content):
             _set_aside(storage, name, content)
         # Without its entry, the file is known to be ours, whichever version it is.
         record.pop(name, None)
@@ -117,15 +123,17 @@ def _publish(storage: Storage, name: str, write: Writer, key: Any, content: str 
 
 def _key(run: StoredRun, name: str) -> str:
     parts: list[Any] = [__version__, run.manifest["stages"], run.settings.of_results()]
-    shows_labels = run.settings.color in (None, LABEL) if name == PICTURE else name != MARKERS
+    shows_labels = (
+        run.settings.color in (None, LABEL) if name == PICTURE else name in (RESULT, REPORT)
+    )
     if shows_labels and (labels := _content_of(run.storage, LABELS)):
         parts.append(labels)
     return hash_json(parts)
 
 
 def _is_edited(record: dict[str, Any], name: str, content: str) -> bool:
-    """In a folder whose outputs were written without markers, a markers.csv is the user's own."""
-    if name == MARKERS and name not in record:
+    """In a folder whose outputs were written without a table, one of its name is the user's."""
+    if name != RESULT and name not in record:
         return REPORT in record and "writing" not in record
     return record.get(name, {}).get("content", content) != content
 
@@ -151,7 +159,7 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
         return
     from cellsne.plotting.colorings import Colorings
     from cellsne.results.h5ad import write_h5ad
-    from cellsne.results.markers import write_markers
+    from cellsne.results.text import write_csv
 
     release_freed_memory()
     threads = run.settings.threads or usable_cores()
@@ -163,10 +171,14 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
     obs = colorings.obs
     writers: dict[str, Writer] = {
         RESULT: lambda path: write_h5ad(result_of(run, obs=obs), path),
-        MARKERS: partial(write_markers, run),
     }
+
+    def write_table(name: str, path: Path) -> None:
+        write_csv(_tables(run)[name](run), path)
+
+    writers |= {name: partial(write_table, name) for name in _tables(run)}
     pool = ThreadPoolExecutor(1, thread_name_prefix="cellsne")
-    for name in (name for name in names if name not in (RESULT, MARKERS)):
+    for name in (name for name in names if name in (PICTURE, REPORT)):
         draw: Callable[[], list[bytes]] = partial(_draw, colorings, name)
         if tasks > 1:
             draw = pool.submit(draw).result

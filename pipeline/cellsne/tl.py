@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from anndata import AnnData
 
+from cellsne.analysis.scanpy_entries import tsne_parameters
 from cellsne.errors import InputError
 from cellsne.estimators.matrices import map_distances, map_rows
 from cellsne.estimators.parameters import (
@@ -19,7 +20,6 @@ from cellsne.estimators.parameters import (
 )
 from cellsne.estimators.representation import choose_representation, stored_graph
 from cellsne.neighbors.queries import Metric, densified
-from cellsne.results.entries import tsne_parameters
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
 

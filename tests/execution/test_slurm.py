@@ -116,11 +116,10 @@ def test_a_submitted_run_outlives_a_cancelled_worker_with_the_local_bits(
     assert bits(out) == reference.bits
     assert not key.exists()
     shown = json.loads(command("status", out, "--json", before=slurm.enter).stdout)["jobs"]
-    assert [(job["role"], job["state"]) for job in shown] == [
-        ("driver", "ended"),
-        # More are queued after the map, for clusters and markers.
-        *[("worker", "ended")] * len(jobs(out)["workers"]),
-    ]
+    # The cancelled worker, its replacement, and one that is queued after the map for the markers.
+    roles = ["driver", "worker", "worker", "worker"]
+    assert [(job["role"], job["state"]) for job in shown] == [(role, "ended") for role in roles]
+    assert logs(out).count("A worker has ended") == 1
     assert all(Path(job["log"]).is_file() for job in shown)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from cellsne.core.sparse import stack
-from cellsne.results.tables import cell_table, gene_table
+from cellsne.results.tables import gene_table
+from cellsne.stages.columns import result_obs
 from tests.support.counts import correlations, preprocess, scores
 
 sc = pytest.importorskip("scanpy")
@@ -53,7 +54,7 @@ def matrix(run):
 def test_defaults_match_scanpy_from_quality_to_components(dataset, name):
     path, theirs = dataset(name)
     run = preprocess(path)
-    obs, var = cell_table(run), gene_table(run)
+    obs, var = result_obs(run), gene_table(run)
     sc.pp.highly_variable_genes(logged(theirs), n_top_genes=2000, subset=True)
     sc.pp.pca(theirs, 50)
 
@@ -152,7 +153,7 @@ def test_limits_median_depth_and_clipped_scaling_match_scanpy(dataset, shared_da
     sc.pp.scale(theirs, max_value=6)
     sc.pp.pca(theirs, 20)
 
-    assert list(cell_table(run).index) == list(theirs.obs_names)
+    assert list(result_obs(run).index) == list(theirs.obs_names)
     assert all(run["filter"].dropped[name] > 0 for name in limits)
     np.testing.assert_allclose(scores(run)[:, :10], theirs.obsm["X_pca"][:, :10], atol=0.01)
 

@@ -9,9 +9,10 @@ from cellsne.core.sparse import Csr
 from cellsne.preprocess import components, eigen, gram
 from cellsne.preprocess.eigen import leading_eigenvectors
 from cellsne.preprocess.sums import shares_of
-from cellsne.results.tables import cell_table, gene_table
+from cellsne.results.tables import gene_table
 from cellsne.simulate import write_atlas
 from cellsne.stages import filter, normalize
+from cellsne.stages.columns import result_obs
 from cellsne.stages.pca import project_counts
 from tests.support.counts import as_anndata, counts, preprocess, scores
 
@@ -182,7 +183,7 @@ def test_empty_barcodes_change_nothing_not_even_the_median_depth(min_genes):
         as_anndata(spread @ cells.X), target_sum="median", min_genes=min_genes, n_pcs=5
     )
     assert run["normalize"].transform.target_sum == np.median(np.ravel(cells.X.sum(axis=1)))
-    assert list(cell_table(run).index) == [f"cell{place}" for place in places]
+    assert list(result_obs(run).index) == [f"cell{place}" for place in places]
     np.testing.assert_allclose(
         scores(run), scores(preprocess(cells, target_sum="median", n_pcs=5)), atol=1e-4
     )

@@ -6,8 +6,9 @@ from scipy.stats import spearmanr
 from sklearn.manifold import trustworthiness
 from sklearn.metrics import adjusted_rand_score
 
-from cellsne.quality.clusters import find_clusters, marker_genes
+from cellsne.compat.methods.map_clusters import find_clusters
 from cellsne.quality.labels import read_column
+from cellsne.quality.marker_estimates import marker_genes
 from cellsne.quality.measures import measure, principal_plane, ranks_in
 from cellsne.quality.reliability import Census, reliability
 

@@ -13,10 +13,10 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import cellsne
 from cellsne import CellsneWarning, InputError
+from cellsne.analysis.scanpy_graph import connectivities
 from cellsne.cli.main import main
 from cellsne.results.contents import Contents
 from cellsne.results.export import write
-from cellsne.results.graph import connectivities
 from tests.support.counts import as_anndata, counts
 
 pytestmark = pytest.mark.second_set

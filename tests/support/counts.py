@@ -11,7 +11,8 @@ from cellsne.core.blocks import InMemory
 from cellsne.core.records import join
 from cellsne.settings import Settings
 from cellsne.stages import filter, harmony, ingest, normalize, pca
-from cellsne.stages.contract import Columns, Context, Results
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Results
 
 
 def preprocess(data, until="harmony", **given):
@@ -21,7 +22,7 @@ def preprocess(data, until="harmony", **given):
     for stage in (ingest.STAGE, filter.STAGE, normalize.STAGE, pca.STAGE, harmony.STAGE):
         if stage.applies(settings):
             declared = tuple(stage.columns(settings))
-            columns = Columns(finished["ingest"], declared) if declared else None
+            columns = Columns(Results(settings, finished), declared) if declared else None
             context = Context(settings, finished, runner, columns, inputs, Path("unused"))
             finished[stage.name] = stage.compute(context)
         if stage.name == until:

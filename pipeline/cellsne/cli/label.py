@@ -26,18 +26,19 @@ def execute(args: Namespace) -> int:
     from cellsne.engine.observer import Observer
     from cellsne.outputs import update_outputs
     from cellsne.results.label_table import read_label_table
-    from cellsne.results.labels import label_column, read_labels, write_labels
+    from cellsne.results.labels import read_labels, write_labels
+    from cellsne.stages.columns import added_columns
 
     with reopened(args.run, given_settings(args)) as (run, _):
-        earlier = {} if args.replace else read_labels(run.storage)
+        earlier = {} if args.replace else read_labels(run)
         labels = earlier | read_label_table(run, args.file)
-        write_labels(run.storage, {cell: name for cell, name in labels.items() if name})
-        column = label_column(run, run.source.obs().index)
-        sizes = column[LABEL].value_counts() if column else {}
+        write_labels(run, {cell: name for cell, name in labels.items() if name})
+        columns = added_columns(run, run.source.obs().index)
+        sizes = columns[LABEL].value_counts() if LABEL in columns else {}
         for name, size in sizes.items():
             print(f"{size:>11,}  {name}")
         named = sum(size for _, size in sizes.items())
-        print(f"{named:,} of {run['filter'].cells:,} cells have a name in obs[{LABEL!r}]")
+        print(f"{named:,} of {run.kept.cells:,} cells have a name in obs[{LABEL!r}]")
         for name in update_outputs(run, Observer()):
             print(f"wrote {shown(run.path)}/{name}")
     return 0

@@ -83,7 +83,7 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
 
 def requested_run(args: argparse.Namespace) -> "Request":
     """What the arguments of `add_run_arguments` ask for."""
-    from cellsne.results.zoom import request_of
+    from cellsne.engine.parent import request_of
 
     inputs = args.inputs or _swallowed_input(args)
     return request_of(inputs, args.out, given_settings(args), args.config)

@@ -2,6 +2,7 @@
 
 import logging
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", metavar="RUN", help="the run's folder")
     parser.add_argument(
         "--umap",
+        dest="adds_umap",
         action=BooleanOptionalAction,
         help="compute UMAP to compare with (default: if umap-learn is installed, and for up to "
         f"{_MOST_CELLS_UNASKED:,} cells)",
@@ -30,27 +32,27 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(args: Namespace) -> int:
     from cellsne.api import reopened
+    from cellsne.compat.folders.umap_file import all_layouts
     from cellsne.engine.observer import Observer
     from cellsne.outputs import update_outputs
     from cellsne.plotting.colorings import Colorings
-    from cellsne.report import umap
+    from cellsne.stages import umap
     from cellsne.store.manifest import PICTURE, REPORT
 
     installed = find_spec("umap") is not None
-    if args.umap and not installed:
+    if args.adds_umap and not installed:
         raise InputError("UMAP is not installed.", "Run `pip install umap-learn`.")
     given = given_settings(args)
-    with reopened(args.run, given) as (run, _):
+    with reopened(args.run, given) as (run, driver):
         colorings, cells = Colorings(run), run.kept.cells
         colorings.resolve(colorings.default)
         for gene in run.settings.report_genes:
             colorings.genes.find(gene)
-        if args.umap and cells < umap.FEWEST_CELLS:
-            raise InputError(f"UMAP needs {umap.FEWEST_CELLS} cells or more.", "Leave out --umap.")
         suits = installed and umap.FEWEST_CELLS <= cells <= _MOST_CELLS_UNASKED
-        if (suits if args.umap is None else args.umap) and umap.find_umap(run) is None:
+        has_one = any(layout.name == "UMAP" for layout in all_layouts(run))
+        if (suits if args.adds_umap is None else args.adds_umap) and not has_one:
             logging.getLogger("cellsne").info("computing UMAP, which is slow; --no-umap skips it")
-            umap.store_umap(run)
+            run = driver.add(replace(run, settings=run.settings.updated(umap=True)), umap.STAGE)
         update_outputs(run, Observer(), (PICTURE, REPORT))
         _remember(run, {name: given[name] for name in ("color", "report_genes") if name in given})
     print(f"wrote {shown(run.path)}/{REPORT}")

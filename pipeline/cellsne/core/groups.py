@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 # The columns that a run adds.
 CLUSTER = "cellsne_cluster"
@@ -25,6 +26,9 @@ class Groups:
     @classmethod
     def numbered(cls, codes: np.ndarray) -> "Groups":
         return cls(codes, [str(group + 1) for group in range(codes.max() + 1)])
+
+    def to_categorical(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.names, dtype=object))
 
     @cached_property
     def sizes(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cellsne.core.blocks import Runner
+from cellsne.core.groups import LABEL
 from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
@@ -25,9 +26,11 @@ from cellsne.execution.choice import Connect, connect
 from cellsne.execution.executor import Executor, single_threaded_blas
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
-from cellsne.stages.contract import Columns, Context, Inputs, Results, Stage, for_readers
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Inputs, Results, Stage, for_readers
 from cellsne.store import manifest as layout
 from cellsne.store.completion import Completion, Cost, stage_path
+from cellsne.store.labels import LabelFile
 from cellsne.store.lock import Lock
 from cellsne.store.records import METADATA
 from cellsne.store.results import decode, encode
@@ -66,6 +69,7 @@ class Driver:
         `check` is called as soon as the input's genes and columns are known, and may refuse.
         """
         previous = layout.find_manifest(self.storage)
+        planner.labels = self._frozen_labels(graph.of_run(request.settings), request.settings)
         try:
             return self._run_stages(request, found, planner, previous, check)
         except InputError:
@@ -78,8 +82,9 @@ class Driver:
         """Add a stage that runs on request to a finished run."""
         run.require_complete()
         recorded, settings = run.manifest, run.settings
+        labels = self._frozen_labels([stage], settings)
         planner = Planner(
-            self.storage, recorded["fingerprint"], settings, recorded.get("adopted", {})
+            self.storage, recorded["fingerprint"], settings, recorded.get("adopted", {}), labels
         )
         folders = planner.plan([stage], recorded["stages"]).folders
         own = {name: getattr(settings, name) for name in stage.settings}
@@ -87,12 +92,22 @@ class Driver:
         sizing = [each for each in graph.upstream([stage], settings) if each.size][-1]
         assert sizing.size is not None
         result, cost = self._run_stage(
-            stage, folders[stage.name], run, run.inputs, sizing.size(run[sizing], None)
+            stage,
+            folders[stage.name],
+            replace(run, labels=labels),
+            run.inputs,
+            sizing.size(run[sizing], None),
         )
         layout.keep_map(self.storage, manifest)
         layout.write_manifest(self.storage, manifest)
         finished, costs = {**run.finished, stage.name: result}, {**run.costs, stage.name: cost}
         return replace(run, finished=finished, costs=costs, manifest=manifest)
+
+    def _frozen_labels(self, stages: list[Stage], settings: Settings) -> LabelFile | None:
+        """A copy of the user's names, if a stage reads them, since they may be changed later."""
+        if any(LABEL in stage.columns(settings) for stage in stages):
+            return LabelFile(self.storage).frozen()
+        return None
 
     def _run_stages(
         self,
@@ -110,7 +125,8 @@ class Driver:
             stage = waiting.pop(0)
             if is_provisional:
                 manifest, is_provisional = self._record(request, planner, previous)
-            folder, so_far = manifest["stages"][stage.name], Results(planner.settings, finished)
+            folder = manifest["stages"][stage.name]
+            so_far = Results(planner.settings, finished, labels=planner.labels)
             with self._watching_input(request, found.stamps, stage, folder):
                 result, cost = self._run_stage(stage, folder, so_far, request.inputs, size)
             finished[stage.name], costs[stage.name] = result, cost
@@ -120,12 +136,21 @@ class Driver:
                 size = stage.size(result, size)
                 known = size if size.is_filtered else bounded(size, request.settings)
                 check_fit(known, request.settings, self.executor.local_workers, is_late=True)
-            if stage.name == layout.MAP_STAGE:
+            if stage.role == "map":
                 layout.keep_map(self.storage, manifest)
                 # A run that writes its outputs takes these along, or they would be lost there.
                 if set(graph.requested(request.settings)) >= set(graph.of_run(request.settings)):
-                    waiting += [s for s in graph.ON_REQUEST if s.name in manifest["stages"]]
-        return StoredRun(planner.settings, finished, self.storage, manifest, costs, request.inputs)
+                    added = (s for s in graph.ON_REQUEST if s.name in manifest["stages"])
+                    waiting += [each for each in added if each not in waiting]
+        return StoredRun(
+            planner.settings,
+            finished,
+            self.storage,
+            manifest,
+            costs,
+            request.inputs,
+            labels=LabelFile(self.storage),
+        )
 
     def _record(
         self, request: Request, planner: Planner, previous: dict[str, Any]
@@ -137,7 +162,7 @@ class Driver:
             self.storage, layout.map_file(layout.map_key({"stages": folders}))
         )
         for stage in graph.ON_REQUEST:
-            if stage.name in kept.get("stages", ()):
+            if stage.name in kept.get("stages", ()) and stage.name not in folders:
                 then = Settings.stored(kept["settings"])
                 planner.settings = replace(
                     planner.settings, **{n: getattr(then, n) for n in stage.settings}
@@ -153,6 +178,8 @@ class Driver:
             "versions": layout.versions(),
             "machine": f"{platform.system()} {platform.machine()}",
         }
+        if planner.labels:
+            manifest["labels"] = planner.labels.name
         if previous and layout.map_key(previous) == layout.map_key(manifest):
             unfinished = Completion.find(self.storage, folders[layout.MAP_STAGE]) is None
             if unfinished and (changed := layout.changed_versions(previous)):
@@ -176,11 +203,14 @@ class Driver:
         runner = StageRunner(self.storage, stage_path(folder), self.executor, self._advanced)
         before = Completion.find(self.storage, folder)
         self.executor.begin(name, need, stored=before is not None)
+        if stage.is_exclusive:
+            self.executor.release_workers()
         if before and before.cleaned and self._is_whole(runner, before, folder):
             # Replaying would only make the deleted steps again.
             self.observer.finished(name, time.perf_counter() - start, True)
             return decode(before.result, stage.result, self.storage), before.cost
-        run = Results(_within_budget(run.settings, need, self.executor), run.finished)
+        settings = _within_budget(run.settings, need, self.executor)
+        run = Results(settings, run.finished, labels=run.labels)
         with _peak_of(self.executor.memory) as peak:
             result = stage.compute(_context(stage, run, runner, inputs, self.scratch / folder))
         seconds = time.perf_counter() - start
@@ -291,11 +321,13 @@ def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch
     """Only what the stage's key covers."""
     settings = run.settings
     covered = graph.covered_by(stage, settings)
-    names = {name for each in covered for name in each.settings_read(settings)}
-    finished = {each.name: run[each] for each in covered - {stage} if each in run}
+    read = {name for each in covered for name in each.settings_read(settings)}
+    ignored = {name for each in covered for name in each.settings} - read
+    finished = {each.name: run[each] for each in run.stages if each in covered - {stage}}
     declared = tuple(stage.columns(settings))
-    columns = Columns(run.cell_metadata, declared) if declared else None
-    return Context(settings.restricted_to(names), finished, runner, columns, inputs, scratch)
+    columns = Columns(run, declared) if declared else None
+    restricted = settings.restricted_to(read, ignored)
+    return Context(restricted, finished, runner, columns, inputs, scratch)
 
 
 def _is_upgrade(previous: dict[str, Any], manifest: dict[str, Any]) -> bool:

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 from cellsne.errors import InputError
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
-from cellsne.stages import ingest, markers, metadata, quality, sweep
+from cellsne.stages import ingest, markers, metadata, quality, sweep, umap
 from cellsne.stages.contract import Stage
 
 # The stages whose results hold the cell metadata; the last that applies has it all.
 TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE)
 # A run computes these, and all that they read.
-GOALS: tuple[Stage, ...] = (quality.STAGE, markers.STAGE)
-# These are added to a finished run, by commands of their own.
-ON_REQUEST: tuple[Stage, ...] = (sweep.STAGE,)
+GOALS: tuple[Stage, ...] = (quality.STAGE, markers.STAGE, umap.STAGE)
+# These can be added to a finished run, by commands of their own, and then stay with its map.
+ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, sweep.STAGE)
 
 
 def upstream(goals: Iterable[Stage], settings: Settings | None = None) -> list[Stage]:

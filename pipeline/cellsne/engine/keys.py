@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ from cellsne.errors import InputError
 from cellsne.settings import DECLARED, EARLIER_DEFAULTS, Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest
-from cellsne.stages.contract import R, Stage
+from cellsne.stages.columns import Columns, source_of
+from cellsne.stages.contract import R, Results, Stage, declared, find_results
 from cellsne.store.completion import find_result
 from cellsne.store.hashing import hash_array, hash_file, hash_json
+from cellsne.store.labels import LabelFile
 from cellsne.store.records import Damaged
 from cellsne.store.storage import Storage, open_parent
 
@@ -37,6 +40,7 @@ class Planner:
     settings: Settings
     # The folders that an earlier release named otherwise, by their keys of today.
     adopted: Mapping[str, str] = field(default_factory=dict)
+    labels: LabelFile | None = None
 
     def plan(self, stages: Iterable[Stage], given: Mapping[str, str] = {}) -> Plan:
         """The `given` folders, and then those of the stages."""
@@ -57,20 +61,26 @@ class Planner:
             for name in stage.ignores_at_size(self.settings, source.shape[0]) if source else ():
                 own.pop(name, None)
         parts: list[Any] = [read or self.fingerprint, stage.name, stage.version, own]
-        if names := list(stage.columns(self.settings)):
-            obs = self.cell_metadata(folders)
-            is_final &= obs is not None
-            parts.append(None if obs is None else _hash_columns(obs, names))
+        if names := tuple(stage.columns(self.settings)):
+            columns = self.columns(
+                names, dict(takewhile(lambda f: f[0] != stage.name, folders.items()))
+            )
+            is_final &= columns is not None
+            parts.append(None if columns is None else _hash_columns(columns))
         return f"{stage.name}-{hash_json(parts)}", is_final
 
     def _result(self, stage: Stage[R], folders: Mapping[str, str]) -> R | None:
         return find_result(self.storage, folders[stage.name], stage.result)
 
-    def cell_metadata(self, folders: Mapping[str, str]) -> pd.DataFrame | None:
-        stage = [each for each in graph.TABLES if each.name in folders][-1]
+    def columns(self, names: tuple[str, ...], before: Mapping[str, str]) -> pd.DataFrame | None:
+        """Those that exist. None until the stages `before` have made them."""
+        stages = list(map(declared, before))
+        needed = [stage for stage in graph.TABLES if stage in stages]
+        needed += filter(None, (source_of(name, stages, self.settings) for name in names))
         with suppress(Damaged):
-            if result := self._result(stage, folders):
-                return result.obs()
+            run = Results(self.settings, find_results(self.storage, before), labels=self.labels)
+            if all(stage in run for stage in needed):
+                return Columns(run, names).find()
         return None
 
 
@@ -97,7 +107,7 @@ def _hash_source(setting: str, source: Any) -> Any:
     return hash_file(storage, name)
 
 
-def _hash_columns(obs: pd.DataFrame, names: list[str]) -> list[str]:
+def _hash_columns(columns: pd.DataFrame) -> list[str]:
     """By their values, wherever they came from. The stage itself refuses a missing one."""
-    columns = obs[[name for name in names if name in obs]].astype(object).reset_index(drop=True)
+    columns = columns.astype(object).reset_index(drop=True)
     return [hash_array(array) for array in frames.pack(columns, "obs").values()]

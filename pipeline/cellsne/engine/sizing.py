@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cellsne.core.groups import LABEL
 from cellsne.core.sparse import Csr
 from cellsne.embedding.tsne.plan import perplexities
 from cellsne.engine import graph
@@ -17,9 +18,9 @@ from cellsne.readers.dataset import Dataset
 from cellsne.readers.matrices.containers import StoredMatrix
 from cellsne.readers.samples.selection import Selection
 from cellsne.settings import Settings
-from cellsne.settings.declare import flag
 from cellsne.settings.execution import format_size
 from cellsne.stages import markers
+from cellsne.stages.columns import added_by, no_such_column
 from cellsne.stages.contract import Inputs, Size, for_readers
 from cellsne.stages.filter import cell_limits
 
@@ -29,6 +30,9 @@ _PLACES, _CELLS_A_PLACE = 16, 128
 _MOST_GROUPS = 40
 # Once the work has begun, a figure a little above that of the first look must not end it.
 _LATE_TOLERANCE = 1.1
+# Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
+MOST_NONZEROS = 250_000_000
+_EDGES_A_CELL = 40
 _SMALLEST = Size(cells=2, input_cells=2, genes=1, nonzeros=1)
 
 
@@ -95,14 +99,14 @@ def bounded(size: Size, settings: Settings) -> Size:
 
 
 def _require_columns(obs: pd.DataFrame, settings: Settings) -> None:
-    for stage in graph.requested(settings):
+    stages = graph.requested(settings)
+    for place, stage in enumerate(stages):
+        known = [*map(str, obs.columns), *added_by(stages[:place], settings)]
         for column in stage.columns(settings):
-            if column not in obs:
+            # The user's names are in the run folder, which is not looked at here.
+            if column not in (*known, LABEL):
                 named_by = (n for n in stage.settings if column in str(getattr(settings, n)))
-                raise InputError(
-                    f'{flag(next(named_by))}: the cells have no column "{column}".',
-                    "`cellsne inspect` lists their columns, and --obs joins others.",
-                )
+                raise no_such_column(next(named_by), column, known)
 
 
 def need_of_outputs(input_cells: int, genes: int, groups: int) -> MemoryEstimate:
@@ -144,11 +148,6 @@ def check_fit(size: Size, settings: Settings, workers: int, *, is_late: bool = F
             + (", or fewer --workers." if workers else ".")
             + " What was read is kept." * is_late,
         )
-
-
-# Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
-MOST_NONZEROS = 250_000_000
-_EDGES_A_CELL = 40
 
 
 def holds_all(cells: int, nonzeros: float) -> bool:

@@ -9,10 +9,10 @@ from cellsne.engine.graph import ON_REQUEST, stage_named
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.settings import Settings
-from cellsne.stages.contract import Inputs, Results, for_readers
+from cellsne.stages.contract import Inputs, Results, find_results, for_readers
 from cellsne.store.completion import Completion, Cost
+from cellsne.store.labels import LabelFile
 from cellsne.store.manifest import kept_maps, read_manifest
-from cellsne.store.results import decode
 from cellsne.store.storage import Storage, open_storage
 
 
@@ -32,17 +32,15 @@ class StoredRun(Results):
     def open(cls, path: "str | os.PathLike[str]", map: str | None = None) -> Self:
         storage = open_storage(path)
         manifest = read_manifest(storage) if map is None else _earlier(storage, map)
-        finished, costs = {}, {}
-        for name, folder in manifest["stages"].items():
-            stage = stage_named(name)
-            waits = any(
-                r.name in manifest["stages"] and r.name not in finished for r in stage.reads
-            )
-            if not waits and (completion := Completion.find(storage, folder)):
-                finished[name] = decode(completion.result, stage.result, storage)
-                costs[name] = completion.cost
-        settings = Settings.stored(manifest["settings"])
-        return cls(settings, finished, storage, manifest, costs, tuple(manifest["inputs"]))
+        for name in manifest["stages"]:
+            stage_named(name)
+        finished = find_results(storage, manifest["stages"])
+        completions = {
+            name: Completion.find(storage, manifest["stages"][name]) for name in finished
+        }
+        costs = {name: each.cost for name, each in completions.items() if each}
+        settings, inputs = Settings.stored(manifest["settings"]), tuple(manifest["inputs"])
+        return cls(settings, finished, storage, manifest, costs, inputs, labels=LabelFile(storage))
 
     @property
     def path(self) -> str:

@@ -34,6 +34,9 @@ class Executor(Protocol):
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         """Prepare for a stage. If it is `stored`, its tasks will mostly just check blocks."""
 
+    def release_workers(self) -> None:
+        """The stage that has begun needs none, so let go of those that cost as they wait."""
+
     def memory(self) -> int:
         """Bytes in use now, by the driver and the workers together."""
 
@@ -76,6 +79,9 @@ class Threads:
 
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         return job(self._tasks, advance)
+
+    def release_workers(self) -> None:
+        pass
 
     def memory(self) -> int:
         return psutil.Process().memory_info().rss

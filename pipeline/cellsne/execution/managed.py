@@ -104,11 +104,12 @@ class Releasing(ManagedCluster):
 
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         super().begin(stage, need, stored)
-        late = stage in ("embed", "quality", "sweep")
-        self._local = late or stored
-        if late:
-            self._pool.stop()
-            self._workers = {}
+        self._local = stored
+
+    def release_workers(self) -> None:
+        self._pool.stop()
+        # Those that a later stage asks for replace none that has died.
+        self._local, self._workers, self._ever_started = True, {}, False
 
     def each(
         self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]

@@ -61,6 +61,9 @@ class Remote:
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         self._need = need
 
+    def release_workers(self) -> None:
+        pass
+
     def each(
         self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]
     ) -> None:

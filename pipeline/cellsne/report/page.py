@@ -10,6 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.colors import to_hex
 
+from cellsne.compat.folders.umap_file import all_layouts
 from cellsne.core.locations import parse
 from cellsne.core.stored_names import to_stored
 from cellsne.engine.stored import StoredRun
@@ -28,8 +29,8 @@ from cellsne.report.naming import naming
 from cellsne.report.packing import pack, script_safe_json
 from cellsne.report.reading import reading_notes
 from cellsne.report.samples import sample_quality
-from cellsne.report.umap import find_umap
 from cellsne.results.summary import group_stability
+from cellsne.stages.normalize import of_transform
 
 _SCRIPTS = (
     *("basics", "coloring", "view", "gestures", "lasso", "legend", "genes", "ranking", "names"),
@@ -54,7 +55,7 @@ def report_page(colorings: Colorings) -> list[bytes]:
     genes, bands = gene_library(colorings, shown.cells, _MOST_BYTES - len(script_safe_json(data)))
     page = Template(asset("page.html")).substitute(
         title=html.escape(parse(run.path).name),
-        methods=html.escape(methods.paragraph(run)),
+        methods=html.escape(f"{methods.paragraph(run)} {methods.details(run)}"),
         style=asset("page.css"),
         script="\n".join(asset(f"{name}.js") for name in _SCRIPTS),
         data=script_safe_json(data | {"genes": genes}),
@@ -71,7 +72,7 @@ def _data(colorings: Colorings, shown: Shown) -> dict[str, Any]:
         **_layouts(run, positions, shown.cells),
         "shown": len(shown.cells),
         "facts": _facts(run),
-        "expression": methods.of_transform(run["normalize"].transform),
+        "expression": of_transform(run["normalize"].transform),
         "reading": reading_notes(run),
         "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
         "missing": MISSING,
@@ -91,7 +92,7 @@ def _facts(run: StoredRun) -> str:
     inputs = [parse(name).name for name in run.manifest["inputs"]]
     perplexities = ", ".join(f"{value:.3g}" for value in run["sigma"].perplexities)
     facts = inputs if len(inputs) < 3 else [f"{len(inputs)} inputs"]
-    return " · ".join([*facts, f"{run['filter'].cells:,} cells", f"perplexity {perplexities}"])
+    return " · ".join([*facts, f"{run.kept.cells:,} cells", f"perplexity {perplexities}"])
 
 
 def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
@@ -100,11 +101,10 @@ def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
 
 
 def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
-    quality, umap = run["quality"], find_umap(run)
-    own = quality.scores() | {"kl": run.map.kl}
+    quality = run["quality"]
     layouts = [
-        _layout(positions[cells], name="t-SNE", measures=own),
-        _layout(quality.cells.linear[cells], name="PCA", measures=quality.scores(linear=True)),
+        _layout(each.positions[cells], name=each.name, measures=dict(each.measures))
+        for each in all_layouts(run)
     ]
     note = (
         "PCA tends to keep large distances and to lose neighbours; t-SNE does the reverse. Class "
@@ -112,13 +112,8 @@ def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[s
     )
     if (scored := len(sample_cells(len(positions)))) < len(positions):
         note += f" Neighbours are scored for {scored:,} random cells, among all cells."
-    if umap is None:
-        note += " With umap-learn installed, “cellsne report RUN --umap” adds UMAP."
-    else:
-        layouts.append(
-            _layout(umap.positions[cells], name="UMAP", measures=to_stored(umap.measures))
-        )
-        note += f" UMAP: {umap.description}."
+    if all(layout["name"] != "UMAP" for layout in layouts):
+        note += " “cellsne report RUN --umap” adds UMAP."
     return {"layouts": layouts, "comparison": note}
 
 

@@ -1,23 +1,33 @@
 """A run's results, copied onto the user's own object."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 from scipy import sparse
 
+from cellsne.core.tables import scatter, with_columns
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.results.assemble import writable
-from cellsne.results.contents import contents_of
-from cellsne.results.labels import label_column
-from cellsne.results.summary import obs_columns
-from cellsne.results.tables import gene_columns, scatter, with_columns
-from cellsne.stages import normalize
+from cellsne.results.contents import Contents, contents_of
+from cellsne.results.tables import gene_columns
+from cellsne.stages.columns import added_columns
+from cellsne.stages.filter import QUALITY_COLUMNS
 
 
-def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -> None:
+def annotate(
+    run: StoredRun, adata: AnnData, *, neighbors: bool | int = False, key_added: str | None = None
+) -> None:
     """Add the run's embeddings, columns and entries to `adata`, matched by name."""
+    if key_added is not None and not (
+        isinstance(key_added, str) and key_added and "/" not in key_added
+    ):
+        raise InputError(f"key_added cannot be {key_added!r}.", 'Give a name such as "second".')
+    suffix = f"_{key_added}" if key_added else ""
     contents = contents_of(run, neighbors=neighbors)
     cells = run.source.obs().index
     rows = _find_cells(cells, adata.obs_names, run.kept.cell_mask())
@@ -29,36 +39,54 @@ def annotate(run: StoredRun, adata: AnnData, *, neighbors: bool | int = False) -
             "Pass the object that the run was made from, with its cell names unchanged.",
         )
 
-    columns = run.kept.quality_columns() | obs_columns(run) | label_column(run, cells)
-    taken = {name: _take(values, rows) for name, values in columns.items()}
     # Quality columns that the user has already are theirs, and may cover the dropped cells too.
-    theirs = set(run.kept.quality_columns()).intersection(adata.obs)
-    adata.obs = adata.obs.assign(
-        cellsne_kept=found, **{name: taken[name] for name in taken if name not in theirs}
-    )
-    for name, blocks in contents.obsm.items():
-        if name != run.settings.use_rep or name not in adata.obsm:
-            values = np.concatenate(list(blocks))[rows[found]]
-            adata.obsm[name] = scatter(values, np.flatnonzero(found), adata.n_obs)
+    theirs = set(QUALITY_COLUMNS).intersection(adata.obs)
+    columns = {"cellsne_kept": found} | {
+        name: _take(values, rows)
+        for name, values in added_columns(run, cells).items()
+        if name not in theirs
+    }
+    adata.obs = adata.obs.assign(**{name + suffix: values for name, values in columns.items()})
+    obsm = [
+        name for name in contents.obsm if name != run.settings.use_rep or name not in adata.obsm
+    ]
+    for name in obsm:
+        values = np.concatenate(list(contents.obsm[name]))[rows[found]]
+        adata.obsm[name + suffix] = scatter(values, np.flatnonzero(found), adata.n_obs)
     if contents.obsp and not found.all():
         warn(
             f"{np.count_nonzero(~found):,} cells are not on the map and have no neighbours, so "
-            'Leiden would make each a cluster. Cluster `adata[adata.obs["cellsne_kept"]]`.'
+            f'Leiden would make each a cluster. Cluster `adata[adata.obs["cellsne_kept{suffix}"]]`.'
         )
     for name, graph in contents.obsp.items():
         pick = sparse.csr_matrix(
             (np.ones(found.sum(), np.float32), (np.flatnonzero(found), rows[found])),
             (adata.n_obs, graph.shape[0]),
         )
-        adata.obsp[name] = (pick @ graph @ pick.T).tocsr()
-    if run[normalize.STAGE].matrix is not None:
-        _annotate_genes(run, adata, contents.var.index, contents.varm["PCs"])
-    # "log1p" describes the result's X, and this object's X is left as it was.
-    left_out = {"log1p"}
-    if "rank_genes_groups" in adata.uns and "cellsne" not in adata.uns:
-        # The user's own test stays.
-        left_out.add("rank_genes_groups")
-    adata.uns.update(writable({k: v for k, v in contents.uns.items() if k not in left_out}))
+        adata.obsp[name + suffix] = (pick @ graph @ pick.T).tocsr()
+    if contents.varm:
+        _annotate_genes(run, adata, contents, suffix)
+    renamed = {*columns, *obsm, *contents.obsp, "highly_variable"}
+    for name, entry in contents.uns.items():
+        # "log1p" describes the result's X, and this object's X is left as it was.
+        if name != "log1p" and not _is_the_users(adata.uns.get(name + suffix), entry):
+            adata.uns[name + suffix] = _with_suffix(writable(entry), renamed, suffix)
+
+
+def _is_the_users(present: Any, ours: Mapping[str, Any]) -> bool:
+    """Whether an entry of `uns` is a test of the user's own, where ours would be marked."""
+    tool = ours.get("params", {}).get("tool")
+    return bool(tool) and present is not None and present.get("params", {}).get("tool") != tool
+
+
+def _with_suffix(entry: dict[str, Any], renamed: set[str], suffix: str) -> dict[str, Any]:
+    """An entry of `uns`, pointing at the renamed columns and matrices."""
+    for key, value in entry.items():
+        if key == "params":
+            _with_suffix(value, renamed, suffix)
+        elif isinstance(value, str) and value in renamed:
+            entry[key] = value + suffix
+    return entry
 
 
 def _find_cells(input_names: pd.Index, names: pd.Index, kept: np.ndarray) -> np.ndarray:
@@ -77,7 +105,7 @@ def _find_cells(input_names: pd.Index, names: pd.Index, kept: np.ndarray) -> np.
     return input_names[kept].get_indexer(names)
 
 
-def _annotate_genes(run: StoredRun, adata: AnnData, chosen: pd.Index, loadings: np.ndarray) -> None:
+def _annotate_genes(run: StoredRun, adata: AnnData, contents: Contents, suffix: str) -> None:
     names = make_index_unique(adata.var_names.astype(object))
     rows = run.source.var().index.get_indexer(names)
     found = np.flatnonzero(rows >= 0)
@@ -85,10 +113,13 @@ def _annotate_genes(run: StoredRun, adata: AnnData, chosen: pd.Index, loadings: 
         warn("None of the object's gene names is in the run, so `var` is left as it was.")
         return
     columns = gene_columns(run).items()
-    ours = {name: scatter(values[rows[found]], found, adata.n_vars) for name, values in columns}
+    ours = {
+        name + suffix: scatter(values[rows[found]], found, adata.n_vars) for name, values in columns
+    }
     adata.var = with_columns(adata.var, ours)
-    rows = chosen.get_indexer(names)
-    adata.varm["PCs"] = np.where(rows[:, None] >= 0, loadings[rows], 0)
+    rows = contents.var.index.get_indexer(names)
+    for name, values in contents.varm.items():
+        adata.varm[name + suffix] = np.where(rows[:, None] >= 0, values[rows], 0)
 
 
 def _take(values: np.ndarray | pd.Categorical, rows: np.ndarray) -> np.ndarray | pd.Categorical:

@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from cellsne._version import __version__
+from cellsne.compat.folders.umap_file import all_layouts
 from cellsne.core.ahead import made_ahead
-from cellsne.core.records import Rows
 from cellsne.core.sparse import Csr
 from cellsne.engine.sizing import holds_all
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
-from cellsne.results.entries import pca_entries, tsne_parameters
-from cellsne.results.labels import label_column
-from cellsne.results.markers import rank_genes_groups
-from cellsne.results.summary import obs_columns, uns_entry
-from cellsne.results.tables import cell_table, gene_table, with_columns
-from cellsne.stages import harmony, normalize, pca
+from cellsne.results.tables import gene_table
+from cellsne.stages import normalize, pca
+from cellsne.stages.columns import result_obs
 from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.published import Entries, Wanted
 
 FORMAT_VERSION = 1
 
@@ -38,6 +36,8 @@ class Contents:
     raw_var: pd.DataFrame | None = None
     raw: Iterable[Csr] = ()
     obsm: Mapping[str, Iterable[np.ndarray]] = field(default_factory=dict)
+    # The entries of `obsm` that a table of the cells has too.
+    layouts: Sequence[str] = ("X_tsne",)
     varm: Mapping[str, np.ndarray] = field(default_factory=dict)
     obsp: Mapping[str, Any] = field(default_factory=dict)
     uns: Mapping[str, Any] = field(default_factory=dict)
@@ -96,76 +96,40 @@ def contents_of(
             )
         run.check_input()
     var = gene_table(run, all_genes=all_genes)
-    varm, uns = {}, _run_entries(run)
-    obsp: dict[str, Any] = {}
-    if components.model is not None:
-        varm["PCs"], uns["pca"] = pca_entries(components.model, var["highly_variable"].to_numpy())
     if neighbors:
-        from cellsne.results.graph import scanpy_graph
-
-        obsp, uns["neighbors"] = scanpy_graph(run, neighbors, representation_key(run))
-    if "markers" in run:
-        uns["rank_genes_groups"] = rank_genes_groups(run, use_raw=raw)
+        run.require("neighbors")
+    entries = _entries(run, Wanted(all_genes, neighbors, raw))
+    layouts = {each.key: [each.positions] for each in all_layouts(run) if each.key}
+    genes = slice(None) if all_genes else run.source.var().index.get_indexer(var.index)
     return Contents(
         obs=result_obs(run) if obs is None else obs,
         var=var,
         matrices=_all_genes(run) if all_genes else _chosen_genes(run),
         raw_var=run.source.var() if raw else None,
         raw=(block["X"] for block in _all_genes(run, with_counts=False)) if raw else (),
-        obsm=embeddings(run),
-        varm=varm,
-        obsp=obsp,
-        uns=uns,
+        obsm={**entries.obsm, **layouts},
+        layouts=list(layouts),
+        varm={name: values[genes] for name, values in entries.varm.items()},
+        obsp=entries.obsp,
+        uns=entries.uns,
     )
 
 
-def embeddings(run: StoredRun) -> dict[str, Iterable[np.ndarray]]:
-    """The entries of `obsm`. The representation that was mapped comes last before the map."""
-    components, use_rep = run[pca.STAGE], run.settings.use_rep
-    name = "X_pca" if use_rep is None else "X_input" if use_rep == "X" else use_rep
-    obsm: dict[str, Iterable[np.ndarray]] = {name: _rows(run, components.representation)}
-    if harmony.STAGE in run:
-        obsm[f"{name}_harmony"] = _rows(run, run[harmony.STAGE].representation)
-    if "embed" in run:
-        obsm["X_tsne"] = [run.map.positions]
-    return obsm
+def _entries(run: StoredRun, wanted: Wanted) -> Entries:
+    """Those of all the stages, merged."""
+    own = {"format": FORMAT_VERSION, "version": __version__, "settings": run.settings.of_results()}
+    found: dict[str, dict[str, Any]] = {"obsm": {}, "varm": {}, "obsp": {}, "uns": {}}
+    for stage in run.stages:
+        entries = stage.entries(run, wanted)
+        own |= entries.uns.get("cellsne", {})
+        for part, merged in found.items():
+            merged.update(getattr(entries, part))
+    found["uns"]["cellsne"] = own
+    return Entries(**found)
 
 
-def representation_key(run: StoredRun) -> str:
-    return [name for name in embeddings(run) if name != "X_tsne"][-1]
-
-
-def result_obs(run: StoredRun, input_obs: pd.DataFrame | None = None) -> pd.DataFrame:
-    """The kept cells, with the input's columns, the run's, and the names that the user gave."""
-    obs = run.cell_metadata.obs() if input_obs is None else input_obs
-    return with_columns(cell_table(run, obs), obs_columns(run) | label_column(run, obs.index))
-
-
-def _run_entries(run: StoredRun) -> dict[str, Any]:
-    """Scanpy's entries of `uns`, and the run's own under "cellsne"."""
-    normalized, model = run[normalize.STAGE], run[pca.STAGE].model
-    uns: dict[str, Any] = {
-        "cellsne": {
-            "format": FORMAT_VERSION,
-            "version": __version__,
-            "settings": run.settings.of_results(),
-        }
-    }
-    if normalized.transform.kind in ("log1p", "logged"):
-        # Scanpy takes a missing base for e, and a stored None is unreadable before anndata 0.11.
-        uns["log1p"] = {}
-    if model is not None:
-        uns["hvg"] = {"flavor": normalized.method}
-    if "embed" in run:
-        used = (run.map, run["sigma"], run.settings.metric, representation_key(run))
-        uns["tsne"] = {"params": tsne_parameters(*used)}
-    if "quality" in run:
-        uns["cellsne"]["quality"] = uns_entry(run)
-    return uns
-
-
-def _rows(run: StoredRun, blocks: Sequence[Rows]) -> Iterator[np.ndarray]:
-    return made_ahead(lambda block: block.x, blocks, run.settings.threads)
+def embeddings(run: StoredRun) -> list[str]:
+    return [pca.obsm_key(run.settings)]
 
 
 def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from cellsne.core.locations import is_url, is_web, redact
+from cellsne.core.tables import with_columns
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import input_paths
 from cellsne.results.contents import Contents, contents_of, result_of
 from cellsne.results.encoding import write_anndata
 from cellsne.results.h5ad import write_h5ad
-from cellsne.results.tables import with_columns
 from cellsne.results.text import write_csv
 from cellsne.settings.inputs import as_tuple
 from cellsne.store.storage import StorageError, is_disk_full
@@ -137,8 +137,11 @@ class _Zarr:
 
 
 def _write_csv(contents: Contents, path: Path) -> None:
-    positions = np.concatenate(list(contents.obsm["X_tsne"]))
-    axes = {f"tsne_{axis}": values for axis, values in enumerate(positions.T, 1)}
+    axes = {
+        f"{key.removeprefix('X_')}_{axis}": values
+        for key in contents.layouts
+        for axis, values in enumerate(np.concatenate(list(contents.obsm[key])).T, 1)
+    }
     table = with_columns(contents.obs, axes)
     table = table[[*axes, *table.columns.drop(list(axes))]]
     names = "_index" if "cell" in table else "cell"

@@ -3,48 +3,16 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from cellsne.core.groups import RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
-from cellsne.quality.diagnoses import diagnose
 from cellsne.quality.stability import verdict
-from cellsne.stages import clusters, quality
+from cellsne.stages import quality
+from cellsne.stages.columns import added_columns
 from cellsne.stages.contract import Results
 
 
 def obs_columns(run: Results) -> dict[str, Any]:
     """Those of the finished stages."""
-    columns: dict[str, Any] = {}
-    if "doublets" in run:
-        columns |= run["doublets"].columns(run.kept.cell_mask())
-    if clusters.STAGE in run:
-        columns |= {
-            name: _categorical(each) for name, each in run[clusters.STAGE].columns().items()
-        }
-    if quality.STAGE in run:
-        cells = run[quality.STAGE].cells
-        columns[TSNE_CLUSTER] = _categorical(Groups.numbered(cells.cluster))
-        columns[RELIABILITY] = cells.reliability
-    if "sweep" in run:
-        columns[STABILITY] = run["sweep"].scores.stability
-    return columns
-
-
-def _categorical(groups: Groups) -> pd.Categorical:
-    return pd.Categorical.from_codes(groups.codes, pd.Index(groups.names, dtype=object))
-
-
-def uns_entry(run: Results) -> dict[str, Any]:
-    found = run[quality.STAGE]
-    return {
-        **{name: value for name, value in found.scores().items() if value is not None},
-        "kl": run.map.kl,
-        "grouping": found.grouping,
-        "diagnoses": {
-            each.name: f"{each.title}. {each.finding} {each.remedy}"
-            for each in diagnose(found.symptoms)
-        },
-    }
+    return added_columns(run)
 
 
 def group_stability(run: Results) -> dict[str, list[dict[str, Any]]]:

@@ -1,6 +1,7 @@
 """Every setting, declared once."""
 
 from collections.abc import Collection, Mapping
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any, Self, get_type_hints
 
@@ -87,13 +88,36 @@ class Settings(
         elsewhere = (ExecutionSettings, QueueSettings)
         return {n: getattr(self, n) for n, s in DECLARED.items() if s.group not in elsewhere}
 
-    def with_threads(self, threads: int) -> Self:
-        return self.stored(vars(self) | {"threads": threads})
+    def updated(self, **changes: Any) -> Self:
+        """A copy with other values, which are not checked."""
+        settings = copy(self)
+        vars(settings).update(changes)
+        return settings
 
-    def restricted_to(self, names: Collection[str]) -> Self:
-        """With each other setting that could bear on a result back at its default."""
-        others = {name: DECLARED[name].default for name in self.of_results() if name not in names}
-        return self.stored(vars(self) | others)
+    def with_threads(self, threads: int) -> Self:
+        return self.updated(threads=threads)
+
+    def restricted_to(self, read: Collection[str], ignored: Collection[str]) -> "Settings":
+        """For a stage: reading any other setting that could bear on a result raises.
+
+        The `ignored` ones have the value that a key leaves out.
+        """
+        restricted = object.__new__(_Restricted)
+        neutral = {name: EARLIER_DEFAULTS.get(name, DECLARED[name].default) for name in ignored}
+        withheld = self.of_results().keys() - {*read, *ignored}
+        values = {name: value for name, value in vars(self).items() if name not in withheld}
+        vars(restricted).update(values | neutral)
+        return restricted
+
+
+class _Restricted(Settings):
+    def __getattribute__(self, name: str) -> Any:
+        if name in DECLARED and name not in vars(self):
+            raise LookupError(f"a stage read the setting {name!r}, which its key does not cover")
+        return super().__getattribute__(name)
+
+    def __repr__(self) -> str:
+        return f"Settings({vars(self)})"
 
 
 def lookup(name: str) -> Setting:

@@ -19,6 +19,7 @@ class CellTypeSettings:
     markers_by: str | None = setting(
         None, "the obs column whose groups get marker genes (default: the clusters)"
     )
+    umap: bool = setting(False, "also lay the cells out by UMAP")
     cluster_method: Literal["leiden", "map"] = setting(
         "leiden",
         "leiden clusters the neighbour graph; map cuts the map itself, and tests no markers",

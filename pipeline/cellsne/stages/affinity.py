@@ -2,18 +2,31 @@
 
 from cellsne.embedding.tsne.affinity import Affinities
 from cellsne.embedding.tsne.fit import find_affinities
+from cellsne.embedding.tsne.plan import SAMPLED_FROM
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.choose import EXACT_UP_TO
 from cellsne.settings import Settings
 from cellsne.stages import neighbors, sigma
 from cellsne.stages.contract import Context, Size, Stage
+from cellsne.stages.published import Work
+
+# For each edge of the neighbour graph.
+BYTES_OF_P = 4.7
 
 
 def _compute(context: Context) -> Affinities:
-    """A large P is stored with its edges sampled. If the map needs the other form, it makes it."""
+    """A small P is stored whole, and a large one with its edges sampled."""
     graph = context[neighbors.STAGE]
+    if is_left_to_the_map(graph.cells, context.settings):
+        return Affinities(graph.cells, graph.order, ())
     sampled = _is_sampled(graph.cells, context.settings)
     return find_affinities(context.runner, graph, context[sigma.STAGE], sampled)
+
+
+def is_left_to_the_map(cells: int, settings: Settings) -> bool:
+    """Whether either form of P is as likely to be read, so that only the map can choose."""
+    is_large_and_blocked = cells > EXACT_UP_TO and neighbors.is_blocked(settings, cells)
+    return cells >= SAMPLED_FROM and not is_large_and_blocked
 
 
 def _is_sampled(cells: int, settings: Settings) -> bool:
@@ -25,6 +38,12 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(20 * size.cells, an_edge * neighbors.block_edges(size, settings))
 
 
+def _work(size: Size, settings: Settings) -> Work | None:
+    edges = size.cells * neighbors.degree(size, settings)
+    work = Work(1.2e-7 * edges, 0.2, 0.15, BYTES_OF_P * edges, 2 * edges)
+    return work if neighbors.is_measured(size, settings) else None
+
+
 STAGE = Stage(
     name="affinity",
     version=1,
@@ -32,4 +51,5 @@ STAGE = Stage(
     compute=_compute,
     reads=(sigma.STAGE,),
     memory=_memory,
+    work=_work,
 )

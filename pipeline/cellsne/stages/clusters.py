@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
 from cellsne.analysis.leiden import Communities, by_size, leiden
@@ -18,7 +19,8 @@ from cellsne.neighbors import Graph
 from cellsne.neighbors.graph import block_span
 from cellsne.settings import Settings
 from cellsne.stages import neighbors
-from cellsne.stages.contract import Context, Size, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Work, in_words
 
 
 class Partition(Record):
@@ -104,7 +106,23 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(520 * size.cells, 20 * size.cells + reading)
 
 
-STAGE = Stage(
+def _obs(run: Results) -> dict[str, pd.Categorical]:
+    return {name: groups.to_categorical() for name, groups in run[STAGE].columns().items()}
+
+
+def _methods(run: Results) -> Iterator[str]:
+    found = run[STAGE]
+    yield (
+        f"Cells were clustered by the Leiden algorithm on the graph of {found.neighbors} nearest "
+        f"neighbours, at resolution {in_words(f'{value:g}' for value in found.resolutions)}."
+    )
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    return Work(1.4e-5 * size.cells * size.cache_penalty, 0.1, 0.07, 4 * size.cells)
+
+
+STAGE: Stage[Clusters] = Stage(
     name="clusters",
     version=2,
     result=Clusters,
@@ -114,4 +132,10 @@ STAGE = Stage(
     settings=("resolution", "cluster_method"),
     applies=lambda settings: settings.cluster_method == "leiden",
     memory=_memory,
+    is_exclusive=True,
+    obs=_obs,
+    obs_names=lambda settings: column_names(settings.resolutions),
+    methods=_methods,
+    chosen=lambda run: {"resolution": run[STAGE].resolutions},
+    work=_work,
 )

@@ -15,11 +15,13 @@ from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter
-from cellsne.stages.contract import Columns, Context, Size, Stage
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.filtered_counts import FilteredCounts
 
 # A larger sample is dealt at random into pools, so that no task holds more cells.
 MOST_CELLS = 20_000
+_COLUMNS = ("doublet_score", "predicted_doublet")
 
 
 class Pools(Record):
@@ -48,11 +50,6 @@ class Doublets:
     samples: int
     scored: int
     called: int
-
-    def columns(self, keep: np.ndarray) -> dict[str, np.ndarray]:
-        """Scanpy's, for a mask of the input's cells."""
-        calls = self.calls
-        return {"doublet_score": calls.score[keep], "predicted_doublet": calls.is_doublet[keep]}
 
 
 def _compute(context: Context) -> Doublets:
@@ -151,7 +148,20 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(100 * size.input_cells, 20 * pool + 150 * 2**20)
 
 
-STAGE = Stage(
+def _obs(run: Results) -> dict[str, np.ndarray]:
+    calls, keep = run[STAGE].calls, run.kept.cell_mask()
+    return dict(zip(_COLUMNS, (calls.score[keep], calls.is_doublet[keep]), strict=True))
+
+
+def _methods(run: Results) -> Iterator[str]:
+    fate = "among those removed" if run.settings.doublets == "remove" else "kept"
+    yield (
+        f"Scrublet's method, at an expected rate of {run.settings.doublet_rate:g} in each "
+        f"sample, called {run[STAGE].called:,} doublets, which were {fate}."
+    )
+
+
+STAGE: Stage[Doublets] = Stage(
     name="doublets",
     version=1,
     result=Doublets,
@@ -164,4 +174,7 @@ STAGE = Stage(
     reads_input=True,
     applies=lambda settings: settings.doublets != "off",
     memory=_memory,
+    obs=_obs,
+    obs_names=lambda settings: _COLUMNS,
+    methods=_methods,
 )

@@ -1,16 +1,19 @@
 """The embed stage: the map, from the optimiser."""
 
 from collections.abc import Iterator
+from typing import Any
 
+from cellsne.analysis.scanpy_entries import tsne_parameters
 from cellsne.core.machine import usable_cores
 from cellsne.embedding.tsne.embed import Embedding
 from cellsne.embedding.tsne.fit import embed, find_start
-from cellsne.embedding.tsne.plan import samples_edges
+from cellsne.embedding.tsne.plan import chosen, is_rescaled, samples_edges
 from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.settings import Settings
-from cellsne.stages import affinity, given_start, neighbors, sigma
-from cellsne.stages.contract import Context, Size, Stage
+from cellsne.stages import affinity, given_start, map_methods, neighbors, sigma
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _BYTES_A_CELL = 150
 
@@ -21,7 +24,8 @@ def _compute(context: Context) -> Embedding:
         start = given_start.load(context)
     else:
         start = find_start(runner, context.representation, graph.cells, settings)
-    joint, max_bytes = context[affinity.STAGE], None
+    stored, max_bytes = context[affinity.STAGE], None
+    joint = stored if stored.blocks or stored.sampled else None
     # Without --memory, nothing is known of another machine's.
     if settings.memory is not None or not settings.scheduler:
         max_bytes = _max_bytes(graph.cells, rows_per_block(graph.cells) * graph.k, settings)
@@ -55,7 +59,40 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(whole, 70 * neighbors.block_edges(size, settings))
 
 
-STAGE = Stage(
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    used = run[STAGE], run[sigma.STAGE], run.settings.metric, run.representation_key
+    return Entries(uns={"tsne": {"params": tsne_parameters(*used)}})
+
+
+def layout(run: Results) -> Layout:
+    return Layout("t-SNE", "X_tsne", run[STAGE].positions)
+
+
+def _chosen(run: Results) -> dict[str, Any]:
+    embedding, schedule = run[STAGE], run[STAGE].method.schedule
+    return {
+        "schedule": "rescaled" if schedule.max_rescaling else "classic",
+        "init": chosen(run.settings, "init"),
+        "n_iter": embedding.steps,
+        "early_iter": embedding.early_steps,
+        "early_exaggeration": schedule.early_exaggeration,
+        "exaggeration": schedule.exaggeration,
+        "early_momentum": schedule.early_momentum,
+        "learning_rate": embedding.learning_rate,
+    }
+
+
+def _work(size: Size, settings: Settings) -> Work | None:
+    is_default = is_rescaled(settings) and settings.n_iter in (None, "auto")
+    if not (is_default and neighbors.is_measured(size, settings)):
+        return None
+    edges = size.cells * neighbors.degree(size, settings)
+    steps = 3e-5 * size.cells + 3.3e-7 * edges * size.cache_penalty
+    held = affinity.BYTES_OF_P * edges * samples_edges(settings, size.cells)
+    return Work(steps, 0.5, 0.037, 4 * settings.dims * size.cells, cached=held)
+
+
+STAGE: Stage[Embedding] = Stage(
     name="embed",
     version=2,
     result=Embedding,
@@ -70,4 +107,12 @@ STAGE = Stage(
     ),
     ignores=lambda settings: ("preset",) if settings.preset == "classic" else (),
     memory=_memory,
+    is_exclusive=True,
+    role="map",
+    entries=_entries,
+    layouts=lambda run: [layout(run)],
+    methods=map_methods.methods,
+    details=map_methods.details,
+    chosen=_chosen,
+    work=_work,
 )

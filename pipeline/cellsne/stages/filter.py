@@ -18,7 +18,8 @@ from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest, subset
-from cellsne.stages.contract import Context, Size, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Work, in_words
 
 # Each limit on cells: the measure that it bounds, and how its victims are described.
 LIMITS = {
@@ -29,6 +30,13 @@ LIMITS = {
     "max_mito": ("pct_counts_mt", "over {:g}% mitochondrial counts"),
 }
 USUAL_MIN_GENES = 200
+QUALITY_COLUMNS = (
+    "n_genes",
+    "n_genes_by_counts",
+    "total_counts",
+    "total_counts_mt",
+    "pct_counts_mt",
+)
 
 
 class CellScreen(Record):
@@ -341,7 +349,42 @@ def _size(filtered: Filtered, size: Size | None) -> Size:
     return Size(filtered.cells, filtered.input_cells, filtered.input_genes, nonzeros)
 
 
-STAGE = Stage(
+def _var(run: Results) -> dict[str, np.ndarray]:
+    kept = run.kept
+    if (table := kept.gene_table) is None or kept.transform != "log1p":
+        return {}
+    return {
+        "mt": table.mt,
+        "n_cells_by_counts": table.n_cells_by_counts,
+        "mean_counts": table.total_counts / kept.input_cells,
+        "pct_dropout_by_counts": 100 * (1 - table.n_cells_by_counts / kept.input_cells),
+        "total_counts": table.total_counts,
+        "n_cells": table.n_cells,
+    }
+
+
+def _methods(run: Results) -> Iterator[str]:
+    kept = run.kept
+    if kept.parts is None:
+        return
+    limits = [LIMITS[name][1].format(at) for name, at in kept.limits.items()]
+    rare = f"seen in under {kept.min_cells} cells"
+    removed = f"Genes {rare} were removed"
+    if limits:
+        removed = f"Cells with {in_words(limits, 'or')} were removed, and then genes {rare}"
+    yield (
+        f"{removed}, leaving {kept.cells:,} of {kept.input_cells:,} cells and "
+        f"{kept.genes:,} of {kept.input_genes:,} genes."
+    )
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    if settings.use_rep:
+        return Work(0, 0, 0)
+    return Work(1.5e-8 * size.entries, 0.2, 0.08, 85 * size.input_cells)
+
+
+STAGE: Stage[Filtered] = Stage(
     name="filter",
     version=1,
     result=Filtered,
@@ -353,4 +396,14 @@ STAGE = Stage(
     reads_input=True,
     memory=lambda size, settings: MemoryEstimate(60 * size.input_cells, 12 * size.block_nonzeros),
     size=_size,
+    role="kept",
+    obs=lambda run: run.kept.quality_columns(),
+    obs_names=lambda settings: QUALITY_COLUMNS,
+    var=_var,
+    methods=_methods,
+    chosen=lambda run: {
+        **run.kept.limits,
+        "transform": run.kept.transform.replace("logged", "none"),
+    },
+    work=_work,
 )

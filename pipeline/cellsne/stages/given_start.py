@@ -4,18 +4,15 @@ import io
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cellsne.core.downloads import readable
 from cellsne.core.locations import parse
 from cellsne.core.records import join
-from cellsne.embedding.tsne.embed import Embedding
 from cellsne.embedding.tsne.start import Positions, checked_start, placed_near, random_start
 from cellsne.errors import InputError, warn
-from cellsne.readers.source import Source
 from cellsne.settings import Settings
-from cellsne.stages.contract import Context
-from cellsne.stages.filter import Filtered
-from cellsne.store.completion import find_result
+from cellsne.stages.contract import Context, Results, find_results
 from cellsne.store.manifest import read_manifest
 from cellsne.store.storage import open_parent, open_storage
 
@@ -28,23 +25,18 @@ def _is_file(location: str) -> bool:
     return parse(location).name.lower().endswith(".npy")
 
 
-def _names(source: Source, filtered: Filtered) -> Any:
-    return source.obs().index[filtered.cell_mask()]
+def _names(run: Results) -> pd.Index:
+    return run.source.obs().index[run.kept.cell_mask()]
 
 
 def _earlier_map(location: str) -> tuple[Any, np.ndarray]:
     remedy = "Give pca, random, a .npy file, or a finished run's folder."
     try:
         storage = open_storage(location)
-        folders = read_manifest(storage)["stages"]
+        run = Results(Settings(), find_results(storage, read_manifest(storage)["stages"]))
+        return _names(run), run.map.positions
     except InputError as error:
         raise InputError(f"--init: {error.cause}", remedy) from None
-    source = find_result(storage, folders["ingest"], Source)
-    filtered = find_result(storage, folders["filter"], Filtered)
-    embedding = find_result(storage, folders["embed"], Embedding)
-    if source is None or filtered is None or embedding is None:
-        raise InputError("--init: The run has no finished embed stage.", remedy)
-    return _names(source, filtered), embedding.positions
 
 
 def sources(settings: Settings) -> dict[str, Any]:
@@ -71,7 +63,7 @@ def _read_file(location: str) -> np.ndarray:
 def _match_cells(context: Context, location: str) -> np.ndarray:
     """Shared cells keep their places; the others start among their nearest shared cells."""
     names, earlier = _earlier_map(location)
-    place = names.get_indexer(_names(context.source, context.kept))
+    place = names.get_indexer(_names(context))
     shared = place >= 0
     if not shared.any():
         raise InputError(

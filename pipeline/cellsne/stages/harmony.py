@@ -15,8 +15,9 @@ from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.settings import Settings
 from cellsne.stages import normalize, pca
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Context, Results, Stage
 from cellsne.stages.filtered_counts import Batches
+from cellsne.stages.published import Entries, Wanted, read_ahead
 
 # Harmony's own rule: a cluster for every 30 cells, and at most 100.
 CELLS_A_CLUSTER = 30
@@ -129,7 +130,19 @@ def _cut(index: int, whole: AllRows) -> Rows:
     return Rows(x=whole.rows(int(start), int(stop)).x)
 
 
-STAGE = Stage(
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    blocks = read_ahead(run[STAGE].representation, run.settings.threads)
+    return Entries(obsm={f"{pca.obsm_key(run.settings)}_harmony": blocks})
+
+
+def _methods(run: Results) -> Iterator[str]:
+    yield (
+        f"These were corrected for {normalize.quoted(run.settings.batch_key)} "
+        f"({run[STAGE].batches} batches) with Harmony (θ = {run.settings.harmony_theta:g})."
+    )
+
+
+STAGE: Stage[Corrected] = Stage(
     name="harmony",
     version=1,
     result=Corrected,
@@ -140,4 +153,7 @@ STAGE = Stage(
     settings=("harmony", "harmony_theta", "seed"),
     check=lambda settings: require_library(),
     memory=lambda size, settings: MemoryEstimate((1400 + 20 * size.dims(settings)) * size.cells),
+    role="representation",
+    entries=_entries,
+    methods=_methods,
 )

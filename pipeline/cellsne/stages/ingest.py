@@ -26,9 +26,11 @@ from cellsne.readers.opening import (
 )
 from cellsne.readers.samples.combine import Combined
 from cellsne.readers.source import Description, Source, spans
+from cellsne.settings import Settings
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
 from cellsne.stages.contract import Size, for_readers
+from cellsne.stages.published import Work
 
 
 def ingest(
@@ -136,7 +138,9 @@ def _describe(combined: Combined, in_place: dict[str, object] | None, context: C
 def _compute(context: contract.Context) -> Source:
     threads = context.settings.threads or usable_cores()
     inputs = for_readers(context.inputs)
-    source = ingest(context.runner, inputs, context.settings, context.scratch, threads)
+    # The tables of --obs are the metadata stage's to join.
+    settings = context.settings.updated(obs=None)
+    source = ingest(context.runner, inputs, settings, context.scratch, threads)
     source.announce()
     return source
 
@@ -145,6 +149,11 @@ def _size(source: Source, _: Size | None) -> Size:
     cells, genes = source.shape
     middle = source.block((source.n_blocks - 1) // 2)
     return Size(cells, cells, genes, float(np.diff(middle.indptr).mean()), is_filtered=False)
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    cells, copied = size.input_cells, 0 if size.is_in_place else size.entries
+    return Work(3.5e-6 * cells + 4e-8 * copied, 0.2, 1, 17 * cells + 5 * copied)
 
 
 STAGE = contract.Stage(
@@ -156,4 +165,6 @@ STAGE = contract.Stage(
     reads_input=True,
     memory=lambda size, settings: MemoryEstimate(300 * size.input_cells, 20 * size.block_nonzeros),
     size=_size,
+    role="source",
+    work=_work,
 )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cellsne.analysis import rank_sums
+from cellsne.analysis.marker_tables import TABLE_GENES, marker_table, rank_genes_groups
 from cellsne.analysis.markers import RankTest
 from cellsne.analysis.rank_sums import Bands, Chunk, Levels
 from cellsne.core.frames import pack_json, unpack_json
@@ -27,8 +28,11 @@ from cellsne.quality.sampling import choose_cells
 from cellsne.readers.source import Source, cells_per_block
 from cellsne.settings import Settings
 from cellsne.stages import clusters, filter, normalize
-from cellsne.stages.contract import Columns, Context, Size, Stage
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.published import Entries, Wanted, Work
+from cellsne.store.manifest import MARKERS
 
 MOST_GROUPS = 1000
 # About as many non-zeros as a report can hold.
@@ -109,9 +113,10 @@ def _tests(
     return tests
 
 
-def _input_columns(settings: Settings) -> list[str]:
-    own = (None, TSNE_CLUSTER, *clusters.column_names(settings.resolutions))
-    return [] if settings.markers_by in own else [str(settings.markers_by)]
+def _columns(settings: Settings) -> list[str]:
+    """The grouping that is tested beside the clusters, if there is one."""
+    is_clusters = settings.markers_by in (None, CLUSTER, TSNE_CLUSTER)
+    return [] if is_clusters else [str(settings.markers_by)]
 
 
 def _blocks_a_chunk(input_cells: int) -> int:
@@ -147,7 +152,7 @@ def _group(
     found: clusters.Clusters, column: str, columns: Columns | None, filtered: filter.Filtered
 ) -> Groupings:
     keep = filtered.cell_mask()
-    groupings = {name: each for name, each in found.columns().items() if name in (CLUSTER, column)}
+    groupings = {CLUSTER: found.columns()[CLUSTER]}
     if columns is not None:
         labels = columns.read("markers_by", [column])[column][keep]
         groupings[column] = _as_groups(labels)
@@ -234,7 +239,31 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(30 * size.input_cells, max(chunk, band))
 
 
-STAGE = Stage(
+def table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
+    """Each group's `top` genes."""
+    found = run[STAGE]
+    return marker_table(found.test(found.column), found.names(found.column), run.source.var(), top)
+
+
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    found, genes = run[STAGE], run.source.var().index
+    test, groups = found.test(found.column), found.names(found.column)
+    entry = rank_genes_groups(test, groups, genes, found.column, wanted.raw)
+    return Entries(uns={"rank_genes_groups": entry})
+
+
+def _methods(run: Results) -> Iterator[str]:
+    yield (
+        "Marker genes were ranked by Wilcoxon's rank-sum test of each group against the rest, "
+        "with Benjamini-Hochberg correction."
+    )
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    return Work(4.8e-8 * size.entries, 0.5, 0.09, min(4 * size.entries, 6e7), 2.3 * size.entries)
+
+
+STAGE: Stage[Markers] = Stage(
     name="markers",
     version=3,
     result=Markers,
@@ -242,8 +271,13 @@ STAGE = Stage(
     summary=_summary,
     reads=(clusters.STAGE, normalize.STAGE),
     settings=("markers_by",),
-    columns=_input_columns,
+    columns=_columns,
     reads_input=True,
     applies=lambda settings: clusters.STAGE.applies(settings) and not settings.use_rep,
     memory=_memory,
+    entries=_entries,
+    tables={MARKERS: table},
+    methods=_methods,
+    chosen=lambda run: {"markers_by": run[STAGE].column},
+    work=_work,
 )

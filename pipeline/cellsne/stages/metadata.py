@@ -16,6 +16,7 @@ from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
 from cellsne.stages.contract import Context, Stage
+from cellsne.stages.published import Work
 
 
 class JoinedTable(Record):
@@ -66,4 +67,6 @@ STAGE = Stage(
     reads_input=True,
     applies=lambda settings: bool(settings.obs),
     memory=ingest.STAGE.memory,
+    role="metadata",
+    work=lambda size, settings: Work(3e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
 )

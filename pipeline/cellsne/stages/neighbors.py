@@ -8,13 +8,14 @@ from cellsne.embedding.tsne.fit import find_neighbors
 from cellsne.embedding.tsne.plan import DEFAULT_PERPLEXITY, NEIGHBORS_PER_PERPLEXITY
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors import Graph
-from cellsne.neighbors.choose import method_for
+from cellsne.neighbors.choose import EXACT_UP_TO, method_for
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.neighbors.metrics import FAST
 from cellsne.neighbors.partition import district_size
 from cellsne.settings import Settings
 from cellsne.stages import harmony, pca
-from cellsne.stages.contract import Context, Size, Stage
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Entries, Wanted, Work
 
 
 def _compute(context: Context) -> Graph:
@@ -33,18 +34,18 @@ def _ignores(settings: Settings) -> tuple[str, ...]:
     return ("recall", "search_version") if settings.neighbors_method == "exact" else ()
 
 
-def _is_blocked(settings: Settings, cells: int) -> bool:
+def is_blocked(settings: Settings, cells: int) -> bool:
     method = method_for(settings.neighbors_method, settings.metric in FAST, cells)
     return method == "blocked" and settings.recall < 1 and settings.method != "exact"
 
 
 def is_out_of_core(settings: Settings, cells: int) -> bool:
     """Whether the search is the one in which no task holds all the cells."""
-    return _is_blocked(settings, cells) and settings.search > 1
+    return is_blocked(settings, cells) and settings.search > 1
 
 
 def _ignores_at_size(settings: Settings, cells: int) -> tuple[str, ...]:
-    return () if _is_blocked(settings, cells) else ("search_version",)
+    return () if is_blocked(settings, cells) else ("search_version",)
 
 
 def degree(size: Size, settings: Settings) -> int:
@@ -67,7 +68,30 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate((100 + 8 * dims) * size.cells, 40 * edges)
 
 
-STAGE = Stage(
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    if not wanted.neighbors:
+        return Entries()
+    from cellsne.analysis.scanpy_graph import scanpy_graph
+
+    given = run.settings.metric, run.settings.seed, run.representation_key
+    obsp, entry = scanpy_graph(run[STAGE], wanted.neighbors, *given)
+    return Entries(obsp=obsp, uns={"neighbors": entry})
+
+
+def is_measured(size: Size, settings: Settings) -> bool:
+    """Whether the search is one of those to which the forecast was fitted."""
+    return size.cells <= EXACT_UP_TO or is_out_of_core(settings, size.cells)
+
+
+def _work(size: Size, settings: Settings) -> Work | None:
+    cells, values = size.cells, size.cells * size.dims(settings)
+    # Each cell scans a share of its class, and classes grow with the atlas.
+    search = 1.65e-6 * values * (cells / 1e6) ** (0.5 if cells > 1e6 else 0.15)
+    work = Work(search, 0.5, 0.07, 8 * cells * degree(size, settings), 10 * values)
+    return work if is_measured(size, settings) else None
+
+
+STAGE: Stage[Graph] = Stage(
     name="neighbors",
     version=2,
     result=Graph,
@@ -86,4 +110,7 @@ STAGE = Stage(
     ignores_at_size=_ignores_at_size,
     ignores=_ignores,
     memory=_memory,
+    entries=_entries,
+    chosen=lambda run: {"neighbors_method": run[STAGE].method},
+    work=_work,
 )

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cellsne.core.frames import unpack_json
 from cellsne.core.records import Block, Record, join
+from cellsne.core.tables import scatter
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.coded import MOST_GENES, Values, coded
@@ -14,9 +17,11 @@ from cellsne.preprocess.expression import Transform, to_sparse_rows
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, singlets
-from cellsne.stages.contract import Columns, Context, Stage
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.filtered_counts import Batches, FilteredCounts
 from cellsne.stages.gene_choice import GeneChoice, choose_genes, excluded_genes, gene_files
+from cellsne.stages.published import Entries, Wanted, Work
 
 # Fewer cells give no usable variance, so a smaller batch has no say in the choice of genes.
 SMALLEST_BATCH = 3
@@ -205,7 +210,49 @@ def _ignores(settings: Settings) -> Iterator[str]:
         yield from ("n_genes", "gene_method")
 
 
-STAGE = Stage(
+def _var(run: Results) -> dict[str, np.ndarray]:
+    if (choice := run[STAGE].gene_table) is None:
+        return {}
+    places = np.flatnonzero(run.kept.gene_mask())
+    names = unpack_json(choice.columns)
+    return {name: scatter(choice.block[name], places, run.kept.input_genes) for name in names}
+
+
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    normalized, uns = run[STAGE], dict[str, Any]()
+    if normalized.transform.kind in ("log1p", "logged"):
+        # Scanpy takes a missing base for e, and a stored None is unreadable before anndata 0.11.
+        uns["log1p"] = {}
+    if normalized.matrix is not None:
+        uns["hvg"] = {"flavor": normalized.method}
+    return Entries(uns=uns)
+
+
+def of_transform(transform: Transform) -> str:
+    """The sentence that says what was done to the values."""
+    if transform.kind == "log1p":
+        depth = f"{transform.target_sum:,.10g}"
+        return f"Counts were scaled to {depth} a cell and transformed by log(1 + x)."
+    if transform.kind == "arcsinh":
+        return f"Values were transformed by arcsinh(x / {transform.cofactor:g})."
+    return "Values were used without further transformation."
+
+
+def _methods(run: Results) -> Iterator[str]:
+    normalized = run[STAGE]
+    if normalized.matrix is not None:
+        yield of_transform(normalized.transform)
+    if normalized.excluded:
+        yield f"{normalized.excluded:,} genes were excluded from the choice of genes."
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    if settings.use_rep:
+        return Work(0, 0, 0)
+    return Work(1.8e-8 * size.entries, 0.2, 0.11, 2 * size.chosen_entries(settings))
+
+
+STAGE: Stage[Normalized] = Stage(
     name="normalize",
     version=1,
     result=Normalized,
@@ -227,4 +274,8 @@ STAGE = Stage(
     columns=lambda settings: as_tuple(settings.batch_key),
     reads_input=True,
     memory=lambda size, settings: MemoryEstimate(60 * size.input_cells, 20 * size.block_nonzeros),
+    var=_var,
+    entries=_entries,
+    methods=_methods,
+    work=_work,
 )

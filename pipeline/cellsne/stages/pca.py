@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cellsne.analysis.scanpy_entries import pca_entries
 from cellsne.core.records import Rows
 from cellsne.core.sparse import Csr
 from cellsne.errors import InputError, warn
@@ -24,11 +25,11 @@ from cellsne.preprocess.regression import Covariates, whitened
 from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.stages import filter, normalize
-from cellsne.stages.contract import Columns, Context, Results, Size, Stage
+from cellsne.stages.columns import Columns
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Entries, Wanted, Work, read_ahead
 
 USUAL_COMPONENTS = 50
-# Columns that --regress-out takes from the filter stage.
-_MEASURED = ("n_genes", "n_genes_by_counts", "total_counts", "total_counts_mt", "pct_counts_mt")
 
 
 @dataclass(frozen=True)
@@ -145,15 +146,64 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(24 * chosen**2, 12 * chosen**2 + 12 * size.block_nonzeros)
 
 
-STAGE = Stage(
+def obsm_key(settings: Settings) -> str:
+    use_rep = settings.use_rep
+    return "X_pca" if use_rep is None else "X_input" if use_rep == "X" else use_rep
+
+
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    components = run[STAGE]
+    obsm = {obsm_key(run.settings): read_ahead(components.representation, run.settings.threads)}
+    if components.model is None:
+        return Entries(obsm=obsm)
+    loadings, entry = pca_entries(components.model, run[normalize.STAGE].gene_mask(run.kept))
+    return Entries(obsm=obsm, varm={"PCs": loadings}, uns={"pca": entry})
+
+
+def _methods(run: Results) -> Iterator[str]:
+    settings, normalized, dims = run.settings, run[normalize.STAGE], run[STAGE].dims
+    if normalized.matrix is None:
+        cells = run.kept.cells
+        yield f'The {cells:,} cells were given by {dims} dimensions of "{settings.use_rep}".'
+        return
+    if settings.regress_out:
+        yield f"The linear effects of {normalize.quoted(settings.regress_out)} were regressed out."
+    if normalized.method == "all":
+        genes = f"All {normalized.genes:,} genes"
+    elif normalized.method == "list":
+        genes = f"The {normalized.genes:,} genes of a given list"
+    else:
+        within = f" within each {normalize.quoted(settings.batch_key)}" * bool(settings.batch_key)
+        genes = f"The {normalized.genes:,} most variable genes ({normalized.method} method{within})"
+    scaled = (
+        f"scaled to unit variance, clipped at {settings.scale_max:g}, and " * settings.is_scaled
+    )
+    yield f"{genes} were {scaled}reduced to {dims} principal components."
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    stored = 4 * size.cells * size.dims(settings)
+    if settings.use_rep:
+        return Work(2e-8 * size.entries, 0.1, 0.05, stored)
+    return Work(1.6e-7 * size.chosen_entries(settings), 0.7, 0.06, stored)
+
+
+STAGE: Stage[Components] = Stage(
     name="pca",
     version=1,
     result=Components,
     compute=_compute,
     reads=(normalize.STAGE,),
     settings=("scale", "scale_max", "n_pcs", "regress_out"),
-    columns=lambda settings: [n for n in dict.fromkeys(settings.regress_out) if n not in _MEASURED],
+    columns=lambda settings: [
+        n for n in dict.fromkeys(settings.regress_out) if n not in filter.QUALITY_COLUMNS
+    ],
     ignores=_ignores,
     reads_input=True,
     memory=_memory,
+    role="representation",
+    entries=_entries,
+    methods=_methods,
+    chosen=lambda run: {"n_pcs": run[STAGE].dims, "scale": run[STAGE].scaling is not None},
+    work=_work,
 )

@@ -2,19 +2,21 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from cellsne.compat.methods.map_clusters import find_clusters
 from cellsne.core.blocks import Workspace
-from cellsne.core.groups import TSNE_CLUSTER, Groups
+from cellsne.core.groups import RELIABILITY, TSNE_CLUSTER, Groups
 from cellsne.core.records import Record
 from cellsne.core.stored_names import from_stored, to_stored
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.metrics import ANGULAR, euclidean_form
-from cellsne.quality.clusters import find_clusters, marker_genes
 from cellsne.quality.diagnoses import diagnose
 from cellsne.quality.labels import Column, most_telling, names_a_batch, read_columns
+from cellsne.quality.marker_estimates import marker_genes
 from cellsne.quality.measures import Measures, measure, middle_scale_kept, principal_plane
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
@@ -23,6 +25,7 @@ from cellsne.settings import Settings
 from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.neighbors import block_edges
+from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _MARKERS_A_GROUP = 4
 
@@ -200,7 +203,46 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate((200 + 4 * size.dims(settings)) * size.cells, task)
 
 
-STAGE = Stage(
+def _obs(run: Results) -> dict[str, Any]:
+    cells = run[STAGE].cells
+    return {
+        TSNE_CLUSTER: Groups.numbered(cells.cluster).to_categorical(),
+        RELIABILITY: cells.reliability,
+    }
+
+
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    found = run[STAGE]
+    entry = {
+        **{name: value for name, value in found.scores().items() if value is not None},
+        "kl": run.map.kl,
+        "grouping": found.grouping,
+        "diagnoses": {
+            each.name: f"{each.title}. {each.finding} {each.remedy}"
+            for each in diagnose(found.symptoms)
+        },
+    }
+    return Entries(uns={"cellsne": {"quality": entry}})
+
+
+def _layouts(run: Results) -> Iterator[Layout]:
+    found = run[STAGE]
+    yield replace(embed.layout(run), measures=found.scores() | {"kl": run.map.kl})
+    yield Layout("PCA", None, found.cells.linear, found.scores(linear=True))
+
+
+def _details(run: Results) -> Iterator[str]:
+    yield (
+        f"The final KL divergence was {run.map.kl:.3f}, and the map kept "
+        f"{run[STAGE].tsne.neighbors_kept:.0%} of each cell's nearest neighbours."
+    )
+
+
+def _work(size: Size, settings: Settings) -> Work:
+    return Work(2.3e-7 * size.cells * size.dims(settings), 0.3, 0.2, 16 * size.cells)
+
+
+STAGE: Stage[Quality] = Stage(
     name="quality",
     version=2,
     result=Quality,
@@ -208,4 +250,11 @@ STAGE = Stage(
     summary=_summary,
     reads=(metadata.STAGE, embed.STAGE, clusters.STAGE),
     memory=_memory,
+    is_exclusive=True,
+    obs=_obs,
+    obs_names=lambda settings: (TSNE_CLUSTER, RELIABILITY),
+    entries=_entries,
+    layouts=_layouts,
+    details=_details,
+    work=_work,
 )

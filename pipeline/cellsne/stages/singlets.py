@@ -1,4 +1,4 @@
-"""The singlets stage: the filters again, without the doublets. Its result replaces the filter's."""
+"""The singlets stage: the filters again, without the doublets."""
 
 from dataclasses import replace
 
@@ -34,4 +34,6 @@ STAGE = Stage(
     applies=lambda settings: settings.doublets == "remove",
     memory=filter.STAGE.memory,
     size=filter.STAGE.size,
+    role="kept",
+    work=filter.STAGE.work,
 )

@@ -1,5 +1,6 @@
 """The subset stage: the cells that --subset chooses, before any filter."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from cellsne.preprocess.conditions import Term, choose_cells
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Context, Results, Stage
 
 
 class Selection(Record):
@@ -50,7 +51,11 @@ def _sources(settings: Settings) -> dict[str, Any]:
     return {"subset": terms} if terms else {}
 
 
-STAGE = Stage(
+def _methods(run: Results) -> Iterator[str]:
+    yield f"A subset of {run[STAGE].cells.keep.sum():,} cells was analysed."
+
+
+STAGE: Stage[Subset] = Stage(
     name="subset",
     version=1,
     result=Subset,
@@ -61,4 +66,5 @@ STAGE = Stage(
     columns=_columns,
     applies=lambda settings: bool(settings.subset),
     memory=ingest.STAGE.memory,
+    methods=_methods,
 )

@@ -1,11 +1,12 @@
 """The sweep stage: the same cells at several perplexities, each from several random starts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 
 from cellsne.core.blocks import InMemory, Prefixed, Runner, Workspace
+from cellsne.core.groups import STABILITY
 from cellsne.core.records import Record
 from cellsne.embedding.tsne import fit, plan
 from cellsne.embedding.tsne.affinity import Affinities
@@ -21,6 +22,7 @@ from cellsne.quality.stability import align, cohesion, map_neighbors
 from cellsne.settings import Settings
 from cellsne.stages import quality
 from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import in_words
 
 # What the starts of one perplexity share.
 Prepared = tuple[Settings, Graph, Bandwidths, Affinities]
@@ -56,7 +58,7 @@ def _compute(context: Context) -> Sweep:
     run = Results(context.settings, context.finished)
     cells = run["neighbors"].cells
     variants = [
-        replace(run.settings, perplexity=perplexity, perplexity_weights=None, init="random")
+        run.settings.updated(perplexity=perplexity, perplexity_weights=None, init="random")
         for perplexity in _perplexities(run.settings, cells)
     ]
     widths = [plan.neighbor_count(v, cells, plan.perplexities(v, cells)) for v in variants]
@@ -102,7 +104,7 @@ def _nearest(index: int, blocks: Sequence[Neighbors], k: int) -> Neighbors:
 def _map(index: int, prepared: list[Prepared], starts: int, reference: Positions) -> SweptMap:
     settings, graph, bandwidths, joint = prepared[index // starts]
     # No two maps share a start, or they would agree for that reason alone.
-    settings = replace(settings, seed=(settings.seed + 1 + index) % 2**32)
+    settings = settings.updated(seed=(settings.seed + 1 + index) % 2**32)
     begin = fit.find_start(InMemory(), None, graph.cells, settings)
     done = fit.embed(InMemory(), graph, bandwidths, joint, begin, settings)
     return SweptMap(positions=align(done.positions, reference.positions), kl=np.array(done.kl))
@@ -135,7 +137,15 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
     return MemoryEstimate(0, (150 + 30 * min(widest, size.cells)) * size.cells)
 
 
-STAGE = Stage(
+def _methods(run: Results) -> Iterator[str]:
+    sweep = run[STAGE]
+    yield (
+        f"Stability was assessed on {len(sweep.maps)} further maps, at perplexity "
+        f"{in_words(f'{value:.3g}' for value in sweep.perplexities)}, from random starts."
+    )
+
+
+STAGE: Stage[Sweep] = Stage(
     name="sweep",
     version=1,
     result=Sweep,
@@ -143,4 +153,8 @@ STAGE = Stage(
     reads=(quality.STAGE,),
     settings=("perplexities", "starts"),
     memory=_memory,
+    is_exclusive=True,
+    obs=lambda run: {STABILITY: run[STAGE].scores.stability},
+    obs_names=lambda settings: [STABILITY],
+    methods=_methods,
 )

@@ -151,8 +151,8 @@ def _adopt(
 class _EarlierPlanner(Planner):
     theirs: Mapping[str, str]
 
-    def cell_metadata(self, folders: Mapping[str, str]) -> pd.DataFrame | None:
-        return super().cell_metadata(self.theirs)
+    def columns(self, names: tuple[str, ...], before: Mapping[str, str]) -> pd.DataFrame | None:
+        return super().columns(names, {"ingest": self.theirs["ingest"]})
 
     def _result(self, stage: Stage[R], folders: Mapping[str, str]) -> R | None:
         return super()._result(stage, self.theirs)

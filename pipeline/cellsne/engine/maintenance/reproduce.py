@@ -1,6 +1,7 @@
 """Compute a run again from its manifest, and compare the two."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from cellsne.engine import graph
@@ -36,6 +37,8 @@ def request_from(
         if name := layout.given_name(recorded[setting], setting):
             recorded[setting] = f"{original}/{name}"
     request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
+    if "labels" in manifest:
+        request = replace(request, given_files={layout.LABELS: original.read(manifest["labels"])})
     if not is_input_of(manifest, request.inputs, request.settings):
         raise InputError(
             f"{', '.join(request.named_inputs)} is not the input that {original} was made from.",

@@ -1,24 +1,22 @@
-"""A run's marker genes, as Scanpy's entry of `uns` and as a table."""
+"""Marker genes as Scanpy's entry of `uns` and as a table."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cellsne.analysis.markers import RankTest
 from cellsne.readers.names.genes import gene_symbols
-from cellsne.results.text import write_csv
-from cellsne.stages import markers
-from cellsne.stages.contract import Results
 
 # Of each group in markers.csv, so that a spreadsheet opens it. `uns` has them all.
 TABLE_GENES = 500
 
 
-def rank_genes_groups(run: Results, use_raw: bool) -> dict[str, Any]:
+def rank_genes_groups(
+    test: RankTest, groups: list[str], genes: pd.Index, groupby: str, use_raw: bool
+) -> dict[str, Any]:
     """What `scanpy.tl.rank_genes_groups(method="wilcoxon", pts=True)` leaves."""
-    found, genes = run[markers.STAGE], run.source.var().index.astype(object).rename(None)
-    test, groups = found.test(found.column), found.names(found.column)
+    genes = genes.astype(object).rename(None)
     # A field of a record array cannot go without a name.
     groups = [name or " " for name in groups]
 
@@ -31,11 +29,13 @@ def rank_genes_groups(run: Results, use_raw: bool) -> dict[str, Any]:
     )
     return {
         "params": {
-            "groupby": found.column,
+            "groupby": groupby,
             "reference": "rest",
             "method": "wilcoxon",
             "use_raw": use_raw,
             "corr_method": "benjamini-hochberg",
+            # By this, `annotate` tells its own entry from one that the user has made.
+            "tool": "cellsne",
         },
         "names": ranked(genes.to_numpy(object), object),
         "scores": ranked(test.scores, np.float32),
@@ -47,14 +47,14 @@ def rank_genes_groups(run: Results, use_raw: bool) -> dict[str, Any]:
     }
 
 
-def marker_table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
+def marker_table(
+    test: RankTest, groups: list[str], var: pd.DataFrame, top: int | None = TABLE_GENES
+) -> pd.DataFrame:
     """Each group's `top` genes, in the columns of `scanpy.get.rank_genes_groups_df`."""
-    found, var = run[markers.STAGE], run.source.var()
-    test = found.test(found.column)
     best = test.order[:, :top]
     group, gene = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
     table = {
-        "group": np.array(found.names(found.column), object)[group],
+        "group": np.array(groups, object)[group],
         "names": var.index.to_numpy(object)[gene],
     }
     if (symbols := gene_symbols(var)) != var.index.tolist():
@@ -68,8 +68,3 @@ def marker_table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
         "pct_nz_reference": test.shares[1].astype(np.float32),
     }
     return pd.DataFrame(table | {name: each[group, gene] for name, each in statistics.items()})
-
-
-def write_markers(run: Results, path: Path) -> None:
-    """The run's markers.csv."""
-    write_csv(marker_table(run), path)

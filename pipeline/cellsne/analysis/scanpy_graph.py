@@ -1,4 +1,4 @@
-"""The run's nearest neighbours, in the form that `scanpy.pp.neighbors` leaves them."""
+"""A neighbour graph in the form that `scanpy.pp.neighbors` leaves them."""
 
 from typing import Any
 
@@ -6,15 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
-from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
+from cellsne.neighbors import Graph
 
 
 def scanpy_graph(
-    run: StoredRun, size: bool | int, use_rep: str
+    graph: Graph, size: bool | int, metric: str, seed: int, use_rep: str
 ) -> tuple[dict[str, sparse.csr_matrix], dict[str, Any]]:
     """The entries of `obsp`, and `uns["neighbors"]`. `size` is `n_neighbors`, or True for 15."""
-    graph = run["neighbors"]
     count = min(USUAL_NEIGHBORS, graph.k + 1) if size is True else size
     if count not in range(2, graph.k + 2):
         raise InputError(
@@ -28,8 +27,8 @@ def scanpy_graph(
         "params": {
             "n_neighbors": int(count),
             "method": "umap",
-            "metric": run.settings.metric,
-            "random_state": run.settings.seed,
+            "metric": metric,
+            "random_state": seed,
             "use_rep": use_rep,
         },
     }

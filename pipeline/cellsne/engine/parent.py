@@ -11,10 +11,10 @@ from cellsne.engine.request import Request, merged
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.preprocess.conditions import choose_cells
-from cellsne.results.contents import contents_of
 from cellsne.settings import lookup
 from cellsne.settings.inputs import InputSettings, as_tuple
 from cellsne.settings.preprocessing import PreprocessingSettings
+from cellsne.stages.columns import result_obs
 from cellsne.store import manifest as layout
 from cellsne.store.hashing import hash_json
 from cellsne.store.storage import open_storage
@@ -24,11 +24,11 @@ _NOT_INHERITED = ("subset", "doublets")
 
 
 def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None) -> Request:
-    """As `Request.of`, but with --subset the input may be a run folder."""
+    """As `Request.of`, but the input may be a run folder, whose kept cells are then the input."""
     values = merged(given, config)
     path = data[0] if isinstance(data, list | tuple) and len(data) == 1 else data
     terms = as_tuple(lookup("subset").convert(values.get("subset")))
-    if not (terms and _is_run(path)):
+    if not _is_run(path):
         return Request.of(data, out, values)
 
     parent = StoredRun.open(path)
@@ -38,8 +38,8 @@ def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None
             "Call `run.annotate(adata)`, and give `adata` as the input, with the same subset.",
         )
     parent.check_input()
-    obs = contents_of(parent).obs
-    cells = obs.index[choose_cells(terms, obs)].tolist()
+    obs = result_obs(parent)
+    cells = (obs.index[choose_cells(terms, obs)] if terms else obs.index).tolist()
     names = [
         field.name for group in (InputSettings, PreprocessingSettings) for field in fields(group)
     ]
@@ -49,7 +49,7 @@ def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None
     request = Request.of(parent.inputs, out, inherited | values | {"subset": None})
     if os.path.realpath(request.storage.root) == os.path.realpath(parent.path):
         raise InputError(
-            "--out is the run that the subset is taken from.", "Choose a new folder with --out."
+            "--out is the run that the cells are taken from.", "Choose a new folder with --out."
         )
     # The new run keeps the barcodes, so that it outlives the old one's clusters and names.
     table, name = io.StringIO(), f"{layout.GIVEN}/subset-{hash_json(cells)}.csv"

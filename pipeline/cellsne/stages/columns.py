@@ -1,0 +1,110 @@
+"""Columns of cells by name, whether they come from the input, from a stage or from the user."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cellsne.core.groups import CLUSTER, LABEL, TSNE_CLUSTER, natural_order
+from cellsne.core.tables import with_columns
+from cellsne.errors import InputError, warn
+from cellsne.settings import Settings
+from cellsne.settings.declare import flag
+from cellsne.settings.values import did_you_mean
+from cellsne.stages.contract import Results, Stage
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that a stage has declared. It is small enough to pass to a task."""
+
+    # The stages before it.
+    run: Results
+    declared: tuple[str, ...]
+
+    def find(self) -> pd.DataFrame:
+        """Those of the declared columns that exist, for all the input's cells."""
+        return self._found(self.run.cell_metadata.obs(), self.declared)
+
+    def read(self, setting: str, names: Sequence[str]) -> pd.DataFrame:
+        """These columns for all the input's cells. `setting` is what named them."""
+        assert set(names) <= set(self.declared)
+        obs = self.run.cell_metadata.obs()
+        found = self._found(obs, names)
+        for name in names:
+            if name not in found:
+                added = added_by(self.run.stages, self.run.settings)
+                raise no_such_column(setting, name, [*map(str, obs.columns), *added])
+        return found
+
+    def _found(self, obs: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        """The input's column of a name comes first, unless it is one of cellsne's own names."""
+        run, columns = self.run, {name: obs[name] for name in names if name in obs}
+        for name in names:
+            stage = source_of(name, run.stages, run.settings)
+            if stage and (name not in obs or _is_clusters(name)):
+                if (values := stage.obs(run).get(name)) is not None:
+                    keep = run.kept.cell_mask()
+                    rows = np.where(keep, np.cumsum(keep) - 1, -1)
+                    columns[name] = pd.api.extensions.take(values, rows, allow_fill=True)
+            elif name == LABEL and (labels := given_names(run, obs.index)) is not None:
+                columns[name] = labels
+        return pd.DataFrame({name: columns[name] for name in names if name in columns}, obs.index)
+
+
+def _is_clusters(name: str) -> bool:
+    return name.startswith(CLUSTER) or name == TSNE_CLUSTER
+
+
+def source_of(name: str, stages: Sequence[Stage], settings: Settings) -> Stage | None:
+    """The first of the stages that adds a column of this name."""
+    return next((stage for stage in stages if name in stage.obs_names(settings)), None)
+
+
+def added_by(stages: Iterable[Stage], settings: Settings) -> list[str]:
+    return list(dict.fromkeys(name for stage in stages for name in stage.obs_names(settings)))
+
+
+def no_such_column(setting: str, name: str, known: Sequence[str]) -> InputError:
+    if name == LABEL:
+        remedy = "It holds your names for the cells: store some first, with `cellsne label`."
+    elif _is_clusters(name) and CLUSTER not in known:
+        remedy = (
+            "The clusters are found after this step. To use those of a finished run, give its "
+            "folder as the input, and a new one as --out."
+        )
+    else:
+        listed = f"Their columns are: {', '.join(known)}." if known else ""
+        remedy = f"{did_you_mean(name, known) or listed} --obs joins a table of others."
+    return InputError(f'{flag(setting)}: the cells have no column "{name}".', remedy.strip())
+
+
+def given_names(run: Results, cells: pd.Index) -> pd.Categorical | None:
+    """The user's name for each of the input's `cells`, unless none has one."""
+    names = None if run.labels is None else run.labels.of_cells(cells)
+    if names is None:
+        return None
+    return pd.Categorical(names, pd.Index(sorted(set(names) - {None}, key=natural_order), object))
+
+
+def added_columns(run: Results, cells: pd.Index | None = None) -> dict[str, Any]:
+    """The stages' columns of the kept cells. With the input's `cells`, the user's names too."""
+    columns = {name: values for stage in run.stages for name, values in stage.obs(run).items()}
+    try:
+        names = None if cells is None else given_names(run, cells)
+    except InputError as error:
+        warn(f"{error.cause} Its names are left out. {error.remedy}")
+        return columns
+    if names is not None:
+        names = names[run.kept.cell_mask()].remove_unused_categories()
+        columns |= {LABEL: names} if len(names.categories) else {}
+    return columns
+
+
+def result_obs(run: Results, input_obs: pd.DataFrame | None = None) -> pd.DataFrame:
+    """The kept cells, with the input's columns, the run's, and the names that the user gave."""
+    obs = run.cell_metadata.obs() if input_obs is None else input_obs
+    keep = run.kept.cell_mask()
+    return with_columns(obs if keep.all() else obs[keep], added_columns(run, obs.index))

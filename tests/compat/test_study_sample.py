@@ -1,0 +1,48 @@
+"""Runs of two samples that release 0.3 wrote, with batches, doublets, names and a subset."""
+
+import json
+import tarfile
+from pathlib import Path
+
+import pytest
+
+import cellsne
+
+SAMPLE = Path(__file__).with_name("samples") / "0.3.0-study.tar.xz"
+
+
+@pytest.fixture
+def expected(tmp_path, monkeypatch):
+    with tarfile.open(SAMPLE) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path / "sample")
+    return json.loads(Path("expected.json").read_text())
+
+
+@pytest.mark.second_set
+@pytest.mark.parametrize("name", ["flagged", "singlets", "part"])
+def test_it_opens_whole(expected, name, cli):
+    result, released = cellsne.open(name).to_anndata(), expected["obs"][name]
+    assert json.loads(result.obs[released["columns"]].to_json(orient="split")) == released
+    assert (
+        ("X_umap" in result.obsm) == ("cellsne_label" in released["columns"]) == (name == "flagged")
+    )
+    assert cli("verify", name).status == 0
+
+
+@pytest.mark.parametrize("name", ["flagged", "singlets"])
+def test_reproduce_gives_the_released_bits(expected, name, cli):
+    verdicts = cli("reproduce", name, "--input", "sheet.csv", "--out", "again").out
+    same = {line.split()[0] for line in verdicts.splitlines() if line.endswith("same bits")}
+    # The bits of the later stages rest on BLAS, and so on the kind of CPU.
+    assert same >= {"ingest", "filter", "doublets", "normalize"}
+    if "pca" in same:
+        assert same >= cellsne.open(name).finished.keys()
+
+
+def test_the_same_command_keeps_the_names(expected, cli):
+    assert cli("run", *expected["commands"]["flagged"], "--out", "flagged").status == 0
+    released = expected["obs"]["flagged"]
+    names = [row[released["columns"].index("cellsne_label")] for row in released["data"]]
+    found = cellsne.open("flagged").to_anndata().obs["cellsne_label"]
+    assert json.loads(found.to_json(orient="values")) == names
