@@ -13,7 +13,6 @@ import cellsne
 from cellsne.cli.main import main
 from cellsne.embedding.tsne import placement
 from cellsne.plotting.palette import group_colors
-from cellsne.report import umap
 from cellsne.settings import DECLARED
 from cellsne.settings.declare import flag
 from cellsne.settings.values import did_you_mean
@@ -116,7 +115,7 @@ def test_no_umap_is_stored_while_another_command_holds_the_folder(run, capsys):
     with Lock(cellsne.open(run).storage):
         assert main(["report", str(run), "--umap"]) == 2
     assert "in use" in capsys.readouterr().err
-    assert umap.find_umap(cellsne.open(run)) is None
+    assert "umap" not in cellsne.open(run)
 
 
 def test_report_genes_are_remembered(run):

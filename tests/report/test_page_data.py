@@ -11,7 +11,7 @@ from cellsne.cli.main import main
 from cellsne.core.groups import Groups
 from cellsne.plotting.colorings import Colorings
 from cellsne.quality.sampling import cell_weights, choose_cells
-from cellsne.report import page, umap
+from cellsne.report import page
 from tests.support.reports import page_data, points, typed_counts, write_report
 
 
@@ -118,18 +118,19 @@ def test_umap_is_added_on_request_with_the_same_measures_and_only_to_its_own_map
     from sklearn.manifold import trustworthiness
 
     run = cellsne.run(typed_counts(200), tmp_path)
-    assert umap.find_umap(run) is None
+    assert "X_umap" not in run.to_anndata().obsm
 
     assert main(["report", str(tmp_path)]) == 0
 
     layouts = {each["name"]: each for each in page_data(tmp_path / "report.html")["layouts"]}
     assert list(layouts) == ["t-SNE", "PCA", "UMAP"]
-    x = run.to_anndata().obsm["X_pca"]
-    expected = trustworthiness(x, umap.find_umap(run).positions, n_neighbors=10)
+    x, umap = map(cellsne.open(tmp_path).to_anndata().obsm.get, ["X_pca", "X_umap"])
+    expected = trustworthiness(x, umap, n_neighbors=10)
     assert layouts["UMAP"]["measures"]["trustworthiness"] == pytest.approx(expected, abs=1e-4)
-    nearest = KDTree(umap.find_umap(run).positions).query(umap.find_umap(run).positions, [2])[1]
+    nearest = KDTree(umap).query(umap, [2])[1]
     assert (nearest.ravel() % 4 == np.arange(200) % 4).all()
-    assert umap.find_umap(cellsne.run(typed_counts(200), tmp_path, n_pcs=5)) is None
+    assert "umap" in cellsne.run(typed_counts(200), tmp_path)
+    assert "umap" not in cellsne.run(typed_counts(200), tmp_path, n_pcs=5)
 
 
 def test_a_stored_umap_of_format_1_is_read_and_a_cut_one_is_ignored(tmp_path):
@@ -143,7 +144,7 @@ def test_a_stored_umap_of_format_1_is_read_and_a_cut_one_is_ignored(tmp_path):
     write_report(run, tmp_path / "page.html")
     assert page_data(tmp_path / "page.html")["layouts"][2]["measures"]["neighbours_kept"] == 0.5
     file.write_bytes(file.read_bytes()[:-40])
-    assert umap.find_umap(run) is None
+    assert "X_umap" not in run.to_anndata().obsm
 
 
 def test_a_plain_run_loads_no_slow_library_for_its_report(tmp_path):

@@ -15,22 +15,21 @@ BYTES_OF_P = 4.7
 
 
 def _compute(context: Context) -> Affinities:
-    """A small P is stored whole, and a large one with its edges sampled."""
+    """P is stored in the form that the map usually reads. A map that needs the other makes it."""
     graph = context[neighbors.STAGE]
-    if is_left_to_the_map(graph.cells, context.settings):
-        return Affinities(graph.cells, graph.order, ())
     sampled = _is_sampled(graph.cells, context.settings)
     return find_affinities(context.runner, graph, context[sigma.STAGE], sampled)
 
 
-def is_left_to_the_map(cells: int, settings: Settings) -> bool:
-    """Whether either form of P is as likely to be read, so that only the map can choose."""
-    is_large_and_blocked = cells > EXACT_UP_TO and neighbors.is_blocked(settings, cells)
-    return cells >= SAMPLED_FROM and not is_large_and_blocked
-
-
 def _is_sampled(cells: int, settings: Settings) -> bool:
-    return cells > EXACT_UP_TO and neighbors.is_out_of_core(settings, cells)
+    """Version 1 of the search goes with the classic schedule, which reads the whole P."""
+    return cells >= SAMPLED_FROM and settings.search > 1 and settings.method != "exact"
+
+
+def _ignores_at_size(settings: Settings, cells: int) -> tuple[str, ...]:
+    """The key of a large blocked search holds its version already."""
+    is_known = cells > EXACT_UP_TO and neighbors.is_blocked(settings, cells)
+    return ("search_version",) if cells < SAMPLED_FROM or is_known else ()
 
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
@@ -50,6 +49,8 @@ STAGE = Stage(
     result=Affinities,
     compute=_compute,
     reads=(sigma.STAGE,),
+    settings=("search_version",),
+    ignores_at_size=_ignores_at_size,
     memory=_memory,
     work=_work,
 )

@@ -24,8 +24,7 @@ def _compute(context: Context) -> Embedding:
         start = given_start.load(context)
     else:
         start = find_start(runner, context.representation, graph.cells, settings)
-    stored, max_bytes = context[affinity.STAGE], None
-    joint = stored if stored.blocks or stored.sampled else None
+    joint, max_bytes = context[affinity.STAGE], None
     # Without --memory, nothing is known of another machine's.
     if settings.memory is not None or not settings.scheduler:
         max_bytes = _max_bytes(graph.cells, rows_per_block(graph.cells) * graph.k, settings)

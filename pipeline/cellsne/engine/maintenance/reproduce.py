@@ -50,7 +50,7 @@ def request_from(
 
 
 def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
-    """Whether each stage of the copy has the same bits. None if the original lacks it."""
+    """Whether each stage of the copy has the same bits. None if the original lacks its steps."""
     manifest = layout.read_manifest(original)
     ours, theirs = layout.read_manifest(copy)["stages"], manifest["stages"]
     verdicts: dict[str, bool | None] = {}
@@ -73,7 +73,7 @@ def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
             and (digests.items() <= found[at].items() or stage.same_block(at[0], new[at], old[at]))
             for at, digests in expected.items()
         )
-        verdicts[name] = all(same) if old else None
+        verdicts[name] = all(same) if old.keys() & new.keys() else None
     return verdicts
 
 
