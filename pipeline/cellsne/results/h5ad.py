@@ -1,6 +1,8 @@
 """Results as .h5ad files."""
 
+import io
 import math
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +16,78 @@ CHUNK_VALUES = 1 << 16
 
 
 def write_h5ad(contents: Contents, path: Path) -> None:
-    # Nobody else knows of the file yet, and some cluster filesystems have no locks.
     # Without a cache of chunks, each block goes straight from its array to the file.
-    with h5py.File(path, "w", locking=False, rdcc_nbytes=0) as file:
-        write_anndata(file, contents, _Hdf5())
+    with _GuardedFile(path) as guarded, h5py.File(guarded, "w", rdcc_nbytes=0) as file:
+        write_anndata(file, contents, _Hdf5(guarded))
+    guarded.check()
 
 
+class _GuardedFile(io.FileIO):
+    """Hides a failed write from HDF5, which would crash as it closes the file.
+
+    What could not be written is kept in memory, in case HDF5 reads it back, until `check` raises.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self._failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def write(self, buffer: Any) -> int:
+        data, start, done = memoryview(buffer).cast("B"), self.tell(), 0
+        try:
+            while done < len(data) and not self._failure:
+                done += super().write(data[done:])
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        if self._failure:
+            self._unwritten.append((start, bytes(data)))
+            self.seek(start + len(data))
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        target, start = memoryview(buffer).cast("B"), self.tell()
+        count = super().readinto(target) or 0
+        target[count:] = bytes(len(target) - count)
+        for offset, data in self._unwritten:
+            low, high = max(start, offset), min(start + len(target), offset + len(data))
+            if low < high:
+                target[low - start : high - start] = data[low - offset : high - offset]
+        return len(target)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+            return size or 0
+
+
+@dataclass(frozen=True)
+class _Growing:
+    """A dataset that stops the writer at the first block that fails."""
+
+    dataset: Any
+    file: _GuardedFile
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.dataset, name)
+
+    def __setitem__(self, rows: slice, values: np.ndarray) -> None:
+        self.dataset[rows] = values
+        self.file.check()
+
+
+@dataclass(frozen=True)
 class _Hdf5:
+    file: _GuardedFile
+
     def array(self, group: Any, name: str, values: np.ndarray) -> Any:
+        self.file.check()
         dtype = h5py.string_dtype() if values.dtype == object else values.dtype
         if values.dtype.names and values.dtype.hasobject:
             dtype = np.dtype([(field, _text_type(values[field])) for field in values.dtype.names])
@@ -30,9 +96,10 @@ class _Hdf5:
 
     def growing(self, group: Any, name: str, dtype: np.dtype, row: tuple[int, ...]) -> Any:
         chunks = (max(CHUNK_VALUES // math.prod(row), 1), *row)
-        return group.create_dataset(
+        dataset = group.create_dataset(
             name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks, fill_time="never"
         )
+        return _Growing(dataset, self.file)
 
 
 def _text_type(texts: np.ndarray) -> np.dtype:
