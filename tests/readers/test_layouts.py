@@ -384,6 +384,22 @@ def test_mudata_gives_its_rna(tmp_path):
     assert_holds(read(tmp_path / "a.h5mu", modality="prot"), protein.to_df())
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+def test_mudata_gives_its_joint_embedding_for_the_cells_of_any_modality(tmp_path):
+    import mudata
+
+    rna, protein = writers.counts(25), writers.counts(genes=5, seed=1)
+    rna.obs["day"], protein.var_names = np.arange(25), [f"CD{n}" for n in range(5)]
+    both = mudata.MuData({"rna": rna, "prot": protein})
+    both.obsm["X_mofa"] = np.random.default_rng(0).normal(size=(30, 4)).astype("f4")
+    both.write(tmp_path / "a.h5mu")
+    source = read(tmp_path / "a.h5mu", use_rep="X_mofa")
+    np.testing.assert_array_equal(writers.whole(source), both.obsm["X_mofa"])
+    np.testing.assert_array_equal(source.obs()["day"], rna.obs["day"].reindex(both.obs_names))
+    with pytest.raises(InputError, match=r"one of: X, X_mofa\."):
+        read(tmp_path / "a.h5mu", use_rep="X_wnn")
+
+
 def test_alevins_binary_matrix_is_named_and_its_tables_are_not_read_instead(tmp_path):
     (tmp_path / "alevin").mkdir()
     (tmp_path / "alevin/quants_mat.gz").write_bytes(gzip.compress(bytes(range(200))))

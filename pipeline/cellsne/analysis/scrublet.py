@@ -26,6 +26,7 @@ _QUERIES = 4096
 _BINS = 256
 # Without a valley, a call needs a score this many times the expected rate.
 _LEAST_ENRICHMENT = 3
+_FEWEST_MISSED = 5
 
 
 class DoubletScores(NamedTuple):
@@ -70,7 +71,22 @@ def threshold(scores: DoubletScores, rate: float) -> float:
         and np.mean(scores.observed > valley) < 3 * rate
     ):
         return valley
-    return max(float(np.quantile(scores.observed, 1 - rate)), min(_LEAST_ENRICHMENT * rate, 0.5))
+    return _threshold_by_rate(scores.observed, rate)
+
+
+def missed_doublets(scores: np.ndarray, is_called: np.ndarray, rate: float) -> float | None:
+    """A lower threshold to try, if the one used passed over nearly all the cells with high scores.
+
+    The histogram of a small sample has few distinct scores, and can have a valley above them all.
+    """
+    lower = _threshold_by_rate(scores, rate)
+    high = np.count_nonzero(scores > lower)
+    is_many = high >= max(_FEWEST_MISSED, rate * len(scores) / 4)
+    return lower if is_many and np.count_nonzero(is_called) < high / 5 else None
+
+
+def _threshold_by_rate(scores: np.ndarray, rate: float) -> float:
+    return max(float(np.quantile(scores, 1 - rate)), min(_LEAST_ENRICHMENT * rate, 0.5))
 
 
 def _valley(values: np.ndarray) -> float | None:

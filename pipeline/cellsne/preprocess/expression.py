@@ -1,5 +1,6 @@
 """From a block of counts to the transformed values of chosen genes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ class Transform:
     kind: str
     target_sum: float = 1.0
     cofactor: float = 1.0
+    # Of "logged" values. None stands for e.
+    log_base: float | None = None
 
     def apply(
         self, counts: Csr, cells: np.ndarray, genes: np.ndarray, depth_genes: np.ndarray
@@ -59,13 +62,17 @@ class Transform:
         """Transformed values, back on a linear scale."""
         if self.kind == "arcsinh":
             return self.cofactor * elementary.sinh(values)
-        return values if self.kind == "none" else elementary.expm1(values)
+        return values if self.kind == "none" else elementary.expm1(self.in_nats(values))
+
+    def in_nats(self, values: np.ndarray) -> np.ndarray:
+        """Logged values as natural logarithms."""
+        return values if self.log_base is None else values * np.float64(math.log(self.log_base))
 
     def unlogged(self, matrix: Csr) -> Csr:
         """The input on a linear scale, where shares and dispersions have their usual meaning."""
         if self.kind != "logged":
             return matrix
-        return with_values(matrix, elementary.expm1(matrix.data))
+        return with_values(matrix, self.undone(matrix.data))
 
 
 def with_values(matrix: Csr, values: np.ndarray) -> Csr:

@@ -67,6 +67,8 @@ class Dataset:
     entries: int | None = None
     # By column of `obs`, and then by group.
     colors: dict[str, dict[str, str]] = field(default_factory=dict)
+    # What uns["log1p"] says, which counts only if the values are logged and do not tell.
+    stated_log_base: float | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.matrix, Deferred):

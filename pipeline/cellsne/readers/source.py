@@ -95,6 +95,13 @@ class Source:
             return frames.unpack_json(self.description.colors)
         return {}
 
+    def log_base(self) -> float | None:
+        """The base of logged values. None stands for e."""
+        return frames.unpack_json(self.description.facts).get("log_base")
+
+    def is_cytometry(self) -> bool:
+        return frames.unpack_json(self.description.facts).get("is_cytometry", False)
+
     def mitochondrial(self) -> np.ndarray:
         return mitochondrial(self.var(), by_prefix_only=self.is_literal)
 

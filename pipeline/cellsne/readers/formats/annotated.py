@@ -27,14 +27,19 @@ from cellsne.readers.matrices.elements import frame_length, read_frame, text
 from cellsne.readers.matrices.held import HeldMatrix, choose_element, layer_name, missing_x
 from cellsne.readers.matrices.sparse import Matrix
 from cellsne.readers.matrices.spill import Deferred, Spill, spill_columns
+from cellsne.readers.matrices.values import stated_log_base
 from cellsne.readers.names.genes import simplified
+from cellsne.readers.samples.combine import settle
 
 _RNA = ("rna", "gex", "mrna", "scrna", "rnaseq", "geneexpression", "transcriptome")
+_CONTAINERS = {"hdf5": "HDF5", "zarr": "Zarr"}
 
 
 def _read(container: Container, found: Found, context: Context) -> Dataset:
     file = found.file
     with open_container(file, container) as top:
+        if _is_mudata(top) and (joint := _joint_embedding(file, top, container, context)):
+            return joint
         prefix = _modality(file, top, context) if _is_mudata(top) else ""
         root = top[prefix.rstrip("/")] if prefix else top
         if "obs" not in root or "var" not in root:
@@ -47,6 +52,7 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
         layers = [f"layers/{key}" for key in members(root.get("layers"))]
         layers += ["raw/X"] if "raw.X" in root or "X" in members(root.get("raw")) else []
         obsm = members(root.get("obsm"))
+        obsm += [key for key in _joint_keys(top) if key not in obsm] if prefix else []
         path = choose_element(file.name, context.settings, layers, obsm)
         if path == "X" and "X" not in root:
             raise missing_x(file.name, layers, obsm)
@@ -65,7 +71,7 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
         obs = read_frame(file.name, root["obs"], uns, context)
         return Dataset(
             file.name,
-            f"{'MuData' if prefix else 'AnnData'} ({'HDF5' if container == 'hdf5' else 'Zarr'})",
+            f"{'MuData' if prefix else 'AnnData'} ({_CONTAINERS[container]})",
             matrix,
             _shared_obs(file, top, obs, context) if prefix else obs,
             var,
@@ -77,6 +83,7 @@ def _read(container: Container, found: Found, context: Context) -> Dataset:
             },
             representations=obsm,
             colors={} if uns is None else stored_colors(obs, uns.get),
+            stated_log_base=stated_log_base(uns),
         )
 
 
@@ -84,12 +91,59 @@ def _is_mudata(root: Any) -> bool:
     return "mod" in root and "X" not in root
 
 
+def _likely_modalities(top: Any, context: Context) -> list[str]:
+    names, wanted = members(top["mod"]), context.settings.modality
+    if wanted is not None and wanted not in names:
+        return []
+    return [wanted] if wanted else [name for name in names if simplified(name) in _RNA] or names
+
+
+def _joint_keys(top: Any) -> list[str]:
+    """A MuData's own entries of obsm, without the masks that it keeps there for each modality."""
+    return [key for key in members(top.get("obsm")) if key not in top["mod"]]
+
+
+def _joint_embedding(
+    file: File, top: Any, container: Container, context: Context
+) -> Dataset | None:
+    """The entry of a MuData's own obsm that --use-rep names, unless the modality has one too."""
+    key, likely = context.settings.use_rep, _likely_modalities(top, context)
+    if key not in _joint_keys(top) or not likely:
+        return None
+    modality = top["mod"][likely[0]] if len(likely) == 1 else None
+    if modality is not None and key in members(modality.get("obsm")):
+        context.note(f"{file.name}: read the {key} of {likely[0]}, and not the joint one.")
+        return None
+    path = f"obsm/{key}"
+    matrix = _table_in_obsm(file, top, path, context) or _open_matrix(
+        file, container, context, "", path
+    )
+    _check_length(file, "obs", top["obs"], matrix.shape[0])
+    obs = read_frame(file.name, top["obs"], None, context)
+    if modality is not None:
+        own = read_frame(file.name, modality["obs"], None, context)
+        if own.index.is_unique:
+            columns = [name for name in own if name not in obs]
+            obs = obs.assign(**{name: _column_for(own[name], obs.index) for name in columns})
+    format, var = f"MuData ({_CONTAINERS[container]})", named(range(matrix.shape[1]))
+    return Dataset(
+        file.name, format, matrix, obs, var, layer_name(path), representations=_joint_keys(top)
+    )
+
+
+def _column_for(column: pd.Series, cells: pd.Index) -> object:
+    """A modality's column for all the cells, some of which it may lack."""
+    if cells.isin(column.index).all() or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.reindex(cells).array
+    return settle(column.astype(object).reindex(cells).to_numpy())
+
+
 def _modality(file: File, root: Any, context: Context) -> str:
     """The path of the AnnData to read within a MuData."""
     names, wanted = members(root["mod"]), context.settings.modality
     if wanted is not None and wanted not in names:
         raise no_such(file.name, "modality", wanted, "--modality", names)
-    likely = [wanted] if wanted else [n for n in names if simplified(n) in _RNA] or names
+    likely = _likely_modalities(root, context)
     if len(likely) != 1:
         raise InputError(
             f"{file.name} has the modalities {listed(names) or 'none'}, and none is plainly the "

@@ -15,6 +15,7 @@ from cellsne.readers.matrices.colors import stored_colors
 from cellsne.readers.matrices.containers import require_numbers
 from cellsne.readers.matrices.sparse import Matrix, check_offsets, from_dense
 from cellsne.readers.matrices.spill import Deferred, Spill, spill_columns
+from cellsne.readers.matrices.values import stated_log_base
 from cellsne.settings.inputs import InputSettings
 
 NAME = "The AnnData object"
@@ -128,4 +129,5 @@ def read_held(adata: Any, context: Context) -> Dataset:
         },
         representations=list(adata.obsm),
         colors=stored_colors(adata.obs, adata.uns.get),
+        stated_log_base=stated_log_base(adata.uns),
     )

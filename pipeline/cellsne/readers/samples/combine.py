@@ -1,5 +1,6 @@
 """Several samples as one matrix: genes matched, and cells kept apart."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -38,6 +39,8 @@ class Combined:
     obs: pd.DataFrame
     var: pd.DataFrame
     values: Values
+    # Of logged values. None stands for e.
+    log_base: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,8 +65,9 @@ class Combined:
 def combine(samples: Sequence[Sample], context: Context) -> Combined:
     parts = [Selection.of(sample.dataset, context) for sample in samples]
     values = _common_values(samples, parts, context)
+    base = _common_log_base(samples, parts, context) if values == "logged" else None
     for part in parts:
-        if dates := genes.turned_into_dates(part.var):
+        if not part.dataset.is_cytometry and (dates := genes.turned_into_dates(part.var)):
             context.warn(
                 f"{part.dataset.name}: a spreadsheet seems to have turned gene names into dates "
                 f"({listed(dates, 5)}). They are kept as they are."
@@ -73,19 +77,29 @@ def combine(samples: Sequence[Sample], context: Context) -> Combined:
             "The samples' representations differ in width.", "Compute one for all the samples."
         )
     var = parts[0].var if len(parts) == 1 else _match(samples, parts, context)
-    var = named([]) if values == "representation" else _with_unique_names(var, "gene", context)
+    what = _feature_word(parts)
+    var = named([]) if values == "representation" else _with_unique_names(var, what, context)
     obs = _join_cells(samples, context)
-    return Combined(parts, _with_unique_names(obs, "cell", context), var, values)
+    return Combined(parts, _with_unique_names(obs, "cell", context), var, values, base)
+
+
+def _feature_word(parts: list[Selection]) -> str:
+    return "marker" if parts[0].dataset.is_cytometry else "gene"
 
 
 def _common_values(samples: Sequence[Sample], parts: list[Selection], context: Context) -> Values:
     if context.settings.use_rep is not None:
         return "representation"
     kinds = [part.kind() for part in parts]
+    is_cytometry = all(part.dataset.is_cytometry for part in parts)
+    if is_cytometry and "scaled" in kinds:
+        # Compensation leaves negative values in some tubes, and none in others.
+        return "scaled"
     if set(kinds) <= {"counts", "fractional"}:
         if "fractional" not in kinds:
             return "counts"
-        context.note("The values are fractional, and are taken as counts.")
+        if not is_cytometry:
+            context.note("The values are fractional, and are taken as counts.")
         return "fractional"
     if len(set(kinds)) > 1:
         each = listed(f"{sample.name} {kind}" for sample, kind in zip(samples, kinds, strict=True))
@@ -94,6 +108,22 @@ def _common_values(samples: Sequence[Sample], parts: list[Selection], context: C
             "Give raw counts for every sample; --layer chooses where they are.",
         )
     return kinds[0]
+
+
+def _common_log_base(
+    samples: Sequence[Sample], parts: list[Selection], context: Context
+) -> float | None:
+    bases = [part.log_base() for part in parts]
+    if len(set(bases)) > 1:
+        each = listed(f"{s.name} {base:.3g}" for s, base in zip(samples, bases, strict=True))
+        context.warn(
+            f"The samples seem to be logged to different bases ({each}), so their values cannot be "
+            "compared. Give raw counts; --layer chooses where they are."
+        )
+    elif bases[0] != math.e:
+        context.note(f"The values are taken as logarithms to the base {bases[0]:g}.")
+        return bases[0]
+    return None
 
 
 def _with_unique_names(frame: pd.DataFrame, what: str, context: Context) -> pd.DataFrame:
@@ -112,14 +142,16 @@ def _match(samples: Sequence[Sample], parts: list[Selection], context: Context) 
     """Point each part's features at the common list of genes, and give that list."""
     frames = [part.var for part in parts]
     matched_by, keys = genes.match_genes(frames)
+    what = _feature_word(parts)
+    kin = "panel" if parts[0].dataset.is_cytometry else "species"
     fullest = max(range(len(keys)), key=lambda number: len(keys[number]))
     for sample, own in zip(samples, keys, strict=True):
         if (count := own.isin(keys[fullest]).sum()) < MIN_SHARED_GENES * len(own):
             raise InputError(
-                f"The samples {sample.name} and {samples[fullest].name} share almost no genes: "
+                f"The samples {sample.name} and {samples[fullest].name} share almost no {what}s: "
                 f"{count:,} of {len(own):,}, matched by {matched_by}. One has {listed(own[:3])}; "
                 f"the other has {listed(keys[fullest][:3])}.",
-                "Check that they are of one species and name genes alike, or run them one by one.",
+                f"Check that they are of one {kin} and name {what}s alike, or run them one by one.",
             )
     every = keys[0].append(keys[1:])
     first = ~every.duplicated()
@@ -129,13 +161,13 @@ def _match(samples: Sequence[Sample], parts: list[Selection], context: Context) 
     n_shared = int((first & in_all).sum())
     if not is_union and n_shared < MIN_SHARED_GENES * min(map(len, keys)):
         raise InputError(
-            f"Almost no genes are in all {len(keys)} samples: {n_shared:,} of {first.sum():,}.",
-            "Keep every gene with --join union.",
+            f"Almost no {what}s are in all {len(keys)} samples: {n_shared:,} of {first.sum():,}.",
+            f"Keep every {what} with --join union.",
         )
     context.note(
-        f"{len(keys)} samples, with genes matched by {matched_by}: {n_shared:,} of "
+        f"{len(keys)} samples, with {what}s matched by {matched_by}: {n_shared:,} of "
         f"{first.sum():,} are in every sample. Kept the {context.settings.join}"
-        + (", with zeros where a sample lacks a gene." if is_union else "; see --join.")
+        + (f", with zeros where a sample lacks a {what}." if is_union else "; see --join.")
     )
     common = every[chosen]
     for part, own in zip(parts, keys, strict=True):

@@ -1,5 +1,6 @@
 """From a sample as its file has it to the features and values that a run uses."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from cellsne.errors import InputError
 from cellsne.readers.dataset import Context, Dataset, clean_rows, listed, no_such
 from cellsne.readers.io.files import reading
 from cellsne.readers.matrices.sparse import move_columns
-from cellsne.readers.matrices.values import Kind, classify, sample_cells
+from cellsne.readers.matrices.values import Kind, classify, log_base, sample_cells
 from cellsne.readers.names import genes
 from cellsne.readers.names.vocabulary import CONTROLS, control_type
 from cellsne.readers.source import Values
@@ -51,9 +52,14 @@ class Selection:
         return move_columns(rows, self.destination, self.width)
 
     def kind(self) -> Kind:
-        return classify(
-            sample_cells(partial(self.rows, signed=True), len(self.dataset.obs), self.width)
-        )
+        return classify(self._sample())
+
+    def log_base(self) -> float:
+        """The base of logged values: the one that they show, or the one that the file states."""
+        return log_base(self._sample()) or self.dataset.stated_log_base or math.e
+
+    def _sample(self) -> Csr:
+        return sample_cells(partial(self.rows, signed=True), len(self.dataset.obs), self.width)
 
 
 def _declared_types(var: pd.DataFrame) -> pd.Series | None:
