@@ -37,9 +37,9 @@ class Term:
         negation, column, sign, value = found.groups()
         return cls(bool(negation) != (sign == "!="), value, column, sign)
 
-    def mask(self, obs: pd.DataFrame) -> np.ndarray:
+    def mask(self, obs: pd.DataFrame, cells: CellNames) -> np.ndarray:
         if self.column is None:
-            return _listed(self.value, obs) != self.negated
+            return _listed(self.value, cells) != self.negated
         if self.column not in obs:
             columns = list(map(str, obs.columns))
             raise InputError(
@@ -113,9 +113,12 @@ def is_file(text: str) -> bool:
         return False
 
 
-def choose_cells(terms: Sequence[str], obs: pd.DataFrame) -> np.ndarray:
-    """A mask of the cells that meet every term."""
-    chosen = np.logical_and.reduce([Term.of(text).mask(obs) for text in terms])
+def choose_cells(
+    terms: Sequence[str], obs: pd.DataFrame, cells: CellNames | None = None
+) -> np.ndarray:
+    """A mask of the cells that meet every term. `cells` finds those that a file lists."""
+    cells = cells or CellNames(obs)
+    chosen = np.logical_and.reduce([Term.of(text).mask(obs, cells) for text in terms])
     if chosen.sum() < 2:
         raise InputError(
             f"--subset leaves {chosen.sum()} of the {len(obs):,} cells, and a map needs more.",
@@ -130,18 +133,17 @@ def _numbers(column: pd.Series) -> np.ndarray:
     return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _listed(path: str, obs: pd.DataFrame) -> np.ndarray:
+def _listed(path: str, cells: CellNames) -> np.ndarray:
     if not is_file(path):
         raise InputError(
             f"--subset: there is no file {path}.",
             "Give a file of barcodes, or a condition such as COLUMN=A,B or 'COLUMN<5'.",
         )
-    cells = CellNames(obs)
     names = np.array(read_names(path, cells.resembles), object)
     found = cells.find(
         names, note=lambda guess: logging.getLogger("cellsne").info(f"{path}: {guess}")
     )
-    remedy = f"Give one a line, spelled as in the input: {', '.join(obs.index[:3])}, ..."
+    remedy = f"Give one a line, spelled as in the input: {', '.join(cells.names[:3])}, ..."
     if len(ambiguous := names[found == AMBIGUOUS]):
         raise InputError(
             f"--subset: {len(ambiguous):,} names in {path} fit more than one cell, such as "
@@ -155,4 +157,4 @@ def _listed(path: str, obs: pd.DataFrame) -> np.ndarray:
         )
     if len(unknown):
         warn(f"{len(unknown):,} names in {path} are not among the cells, such as {unknown[0]}.")
-    return np.isin(np.arange(len(obs)), found)
+    return np.isin(np.arange(len(cells.names)), found)

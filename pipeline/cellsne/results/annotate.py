@@ -12,6 +12,8 @@ from scipy import sparse
 from cellsne.core.tables import scatter, with_columns
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
+from cellsne.readers.names.cells import CellNames
+from cellsne.readers.names.genes import match_genes
 from cellsne.results.assemble import writable
 from cellsne.results.contents import Contents, contents_of
 from cellsne.results.tables import gene_columns
@@ -29,8 +31,9 @@ def annotate(
         raise InputError(f"key_added cannot be {key_added!r}.", 'Give a name such as "second".')
     suffix = f"_{key_added}" if key_added else ""
     contents = contents_of(run, neighbors=neighbors)
-    cells = run.source.obs().index
-    rows = _find_cells(cells, adata.obs_names, run.kept.cell_mask())
+    known = CellNames(run.source.obs())
+    cells = known.names
+    rows = _find_cells(known, adata.obs_names, run.kept.cell_mask())
     found = rows >= 0
     if not found.any():
         raise InputError(
@@ -89,25 +92,29 @@ def _with_suffix(entry: dict[str, Any], renamed: set[str], suffix: str) -> dict[
     return entry
 
 
-def _find_cells(input_names: pd.Index, names: pd.Index, kept: np.ndarray) -> np.ndarray:
+def _find_cells(known: CellNames, names: pd.Index, kept: np.ndarray) -> np.ndarray:
     """For each name, its row among the kept cells, or -1."""
     if not names.is_unique:
         # Repeats were numbered in input order, so only the input itself can be matched.
         names = make_index_unique(names.astype(object))
-        if not names.equals(input_names):
+        if not names.equals(known.names):
             raise InputError(
                 "The object has repeated cell names, so its cells cannot be told apart.",
                 "Call `obs_names_make_unique()` on the whole input, before taking a subset.",
             )
-    unknown = np.count_nonzero(input_names.get_indexer(names) < 0)
+    places = known.find_each_once(names)
+    unknown = np.count_nonzero(places < 0)
     if 0 < unknown < len(names):
         warn(f"{unknown:,} of the object's cells were not in the run's input, and get no place.")
-    return input_names[kept].get_indexer(names)
+    return np.where((places >= 0) & kept[places], (np.cumsum(kept) - 1)[places], -1)
 
 
 def _annotate_genes(run: StoredRun, adata: AnnData, contents: Contents, suffix: str) -> None:
-    names = make_index_unique(adata.var_names.astype(object))
-    rows = run.source.var().index.get_indexer(names)
+    known = run.source.var()
+    rows = known.index.get_indexer(make_index_unique(adata.var_names.astype(object)))
+    if (rows < 0).any():
+        _, (keys, others) = match_genes([known, adata.var])
+        rows = np.where(rows < 0, keys.get_indexer(others), rows)
     found = np.flatnonzero(rows >= 0)
     if not len(found):
         warn("None of the object's gene names is in the run, so `var` is left as it was.")
@@ -117,7 +124,7 @@ def _annotate_genes(run: StoredRun, adata: AnnData, contents: Contents, suffix: 
         name + suffix: scatter(values[rows[found]], found, adata.n_vars) for name, values in columns
     }
     adata.var = with_columns(adata.var, ours)
-    rows = contents.var.index.get_indexer(names)
+    rows = np.where(rows >= 0, contents.var.index.get_indexer(known.index)[rows], -1)
     for name, values in contents.varm.items():
         adata.varm[name + suffix] = np.where(rows[:, None] >= 0, values[rows], 0)
 

@@ -128,10 +128,6 @@ def _entries(run: StoredRun, wanted: Wanted) -> Entries:
     return Entries(**found)
 
 
-def embeddings(run: StoredRun) -> list[str]:
-    return [pca.obsm_key(run.settings)]
-
-
 def _chosen_genes(run: StoredRun) -> Iterator[dict[str, Csr]]:
     blocks = run[normalize.STAGE].matrix or ()
     return made_ahead(lambda block: {"X": block.to_csr()}, blocks, run.settings.threads)

@@ -20,8 +20,8 @@ from cellsne.readers.opening import scratch_context
 from cellsne.readers.samples.metadata import starts_with_a_cell
 from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
 from cellsne.readers.text.records import Records, Rows, read_records
-from cellsne.results.summary import obs_columns
 from cellsne.settings.inputs import InputSettings
+from cellsne.stages.columns import added_columns
 from cellsne.store.hashing import hash_array
 
 _CELL = ("cell", "cells", "barcode", "barcodes", "cellbarcode", "cellid", "cellname", "obsnames")
@@ -40,7 +40,7 @@ _log = logging.getLogger("cellsne")
 
 def clusters_of(run: StoredRun) -> pd.Categorical:
     run.require("quality")
-    return obs_columns(run)[TSNE_CLUSTER]
+    return added_columns(run)[TSNE_CLUSTER]
 
 
 def clustering_key(clusters: pd.Categorical) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, threshold
+from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, missed_doublets, threshold
 from cellsne.core.records import Record
 from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.core.sparse import Csr, narrow
@@ -73,7 +73,20 @@ def _compute(context: Context) -> Doublets:
             f"{filtered.cells - scored:,} cells get no doublet score, and are kept: their samples "
             f"have under {FEWEST_CELLS} cells, or no variable genes."
         )
+    _warn_of_high_thresholds(parts, settings.doublet_rate)
     return Doublets(calls, int(pools.samples), scored, int(calls.is_doublet.sum()))
+
+
+def _warn_of_high_thresholds(parts: Sequence[Calls], rate: float) -> None:
+    found = (missed_doublets(part.score, part.is_doublet, rate) for part in parts)
+    if lower := [each for each in found if each is not None]:
+        where = f" in {len(lower):,} of {len(parts):,} samples" if len(parts) > 1 else ""
+        warn(
+            f"The threshold for doublets may be too high{where}: many cells score above "
+            f"{min(lower):.2f}, and hardly any is called. Colour the map by doublet_score. To drop "
+            f"them, give this run's folder as the input, with --subset "
+            f"'doublet_score<={np.ceil(100 * min(lower)) / 100:g}' and a new --out."
+        )
 
 
 def _sample_columns(settings: Settings) -> tuple[str, ...]:

@@ -84,6 +84,8 @@ class Filtered:
     outside_subset: int = 0
     doublets: int = 0
     misreading_signs: tuple[str, ...] = stored_as("doubts", default=())
+    # What messages call a feature.
+    feature: str = "gene"
 
     @property
     def shares(self) -> list[range]:
@@ -143,6 +145,7 @@ def screen(context: Context, selection: subset.Selection | None) -> Filtered:
         "transform": transform,
         "limits": limits,
         "min_cells": settings.min_cells,
+        "feature": "marker" if source.is_cytometry() else "gene",
     }
     if source.shape[0] < 2:
         raise InputError(
@@ -212,7 +215,13 @@ def _choose_transform(source: Source, settings: Settings) -> str:
         return "logged"
     if source.values == "logged":
         warn(f"The values look logged already, yet --transform {settings.transform} is applied.")
-    if source.values == "fractional" and settings.transform == "auto":
+    elif source.is_cytometry() and settings.transform == "auto":
+        problem = "The input holds a cytometer's intensities, not counts."
+        remedy = "Add --transform arcsinh, or --transform none if they are transformed already."
+        if settings.min_genes is None:
+            raise InputError(problem, remedy)
+        warn(f"{problem} They are scaled and logged all the same. {remedy}")
+    elif source.values == "fractional" and settings.transform == "auto":
         logging.getLogger("cellsne").info(
             "the values are not whole numbers and are taken as counts; for cytometry add "
             "--transform arcsinh, and for normalised values --transform none"
@@ -243,7 +252,7 @@ def _screen_cells(
     for index in shares[task]:
         stored = source.block(index)
         digests.append(cell_digests(stored))
-        block = Transform(transform).unlogged(stored)
+        block = Transform(transform, log_base=source.log_base()).unlogged(stored)
         depths, mitochondrial_counts = cell_sums(block, mitochondrial)
         measures = np.c_[np.diff(block.indptr), depths, mitochondrial_counts]
         reasons = _drop_reasons(_columns(measures), limits)
@@ -318,7 +327,7 @@ def _require_survivors(filtered: Filtered) -> None:
         )
     if filtered.genes == 0:
         raise InputError(
-            f"No gene is seen in {filtered.min_cells} of the {filtered.cells:,} kept cells.",
+            f"No {filtered.feature} is seen in {filtered.min_cells} of the {filtered.cells:,} kept cells.",
             "Lower --min-cells.",
         )
 
@@ -338,7 +347,7 @@ def _summary(filtered: Filtered) -> Iterator[str]:
     line = f"kept {filtered.cells:,} of {chosen:,} cells"
     yield line + (f"; dropped {losses}" if (losses := _losses(filtered)) else "")
     if filtered.parts is not None:
-        line = f"kept {filtered.genes:,} of {filtered.input_genes:,} genes"
+        line = f"kept {filtered.genes:,} of {filtered.input_genes:,} {filtered.feature}s"
         if lost := filtered.input_genes - filtered.genes:
             line += f"; dropped {lost:,} seen in under {filtered.min_cells} cells (--min-cells)"
         yield line
@@ -369,12 +378,14 @@ def _methods(run: Results) -> Iterator[str]:
         return
     limits = [LIMITS[name][1].format(at) for name, at in kept.limits.items()]
     rare = f"seen in under {kept.min_cells} cells"
-    removed = f"Genes {rare} were removed"
+    removed = f"{kept.feature.title()}s {rare} were removed"
     if limits:
-        removed = f"Cells with {in_words(limits, 'or')} were removed, and then genes {rare}"
+        removed = (
+            f"Cells with {in_words(limits, 'or')} were removed, and then {kept.feature}s {rare}"
+        )
     yield (
         f"{removed}, leaving {kept.cells:,} of {kept.input_cells:,} cells and "
-        f"{kept.genes:,} of {kept.input_genes:,} genes."
+        f"{kept.genes:,} of {kept.input_genes:,} {kept.feature}s."
     )
 
 

@@ -17,7 +17,7 @@ from cellsne.preprocess import variable_genes
 from cellsne.preprocess.components import identical_cells
 from cellsne.preprocess.conditions import is_file
 from cellsne.preprocess.expression import Transform, select, with_values
-from cellsne.preprocess.gene_sets import matching, spellings
+from cellsne.preprocess.gene_sets import matching
 from cellsne.preprocess.name_lists import read_names
 from cellsne.preprocess.sums import (
     GeneSums,
@@ -26,6 +26,7 @@ from cellsne.preprocess.sums import (
     kernel_arrays,
     reciprocal,
 )
+from cellsne.readers.names.gene_names import GeneNames
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages.filter import Filtered
@@ -87,12 +88,16 @@ def choose_genes(
 def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
     """A mask of the kept genes that the list names, by index or by any column of IDs or symbols."""
     var = kept.source.var()[kept.filtered.gene_mask()]
-    namings = [var.index, *(var[column] for column in var)]
+    namings, genes = [var.index, *(var[column] for column in var)], GeneNames(var)
     if isinstance(gene_list, str):
-        gene_list = read_names(gene_list, set().union(*namings).__contains__)
+        known = set().union(*namings)
+        gene_list = read_names(gene_list, lambda name: name in known or bool(genes.places(name)))
     wanted = set(gene_list)
     names = max(namings, key=lambda names: len(wanted.intersection(names)))
-    missing = sorted(wanted.difference(names))
+    mask, others = np.array(names.isin(wanted)), sorted(wanted.difference(names))
+    places = genes.find(others)
+    mask[places[places >= 0]] = True
+    missing = [name for name, place in zip(others, places, strict=True) if place < 0]
     if len(missing) == len(wanted):
         raise InputError(
             f"None of the {len(wanted):,} genes of --gene-list is among the kept genes.",
@@ -103,17 +108,17 @@ def _listed(kept: FilteredCounts, gene_list: str | Sequence[str]) -> np.ndarray:
             f"{len(missing):,} of the {len(wanted):,} genes of --gene-list are not among the kept "
             f"genes: {', '.join(missing[:5])}{', ...' if len(missing) > 5 else '.'}"
         )
-    return np.asarray(names.isin(wanted))
+    return mask
 
 
 def excluded_genes(var: pd.DataFrame, filtered: Filtered, settings: Settings) -> np.ndarray:
     """A mask of the kept genes that --exclude-genes names."""
     assert filtered.gene_table is not None
     terms: list[str] = []
-    known = set(spellings(var))
+    genes = GeneNames(var)
     for text in as_tuple(settings.exclude_genes):
         if _names_a_file(text):
-            terms += read_names(text, lambda name: name.lower() in known)
+            terms += read_names(text, lambda name: bool(genes.places(name)))
         else:
             terms += (
                 [text] if text.startswith("^") else filter(None, map(str.strip, text.split(",")))

@@ -11,6 +11,7 @@ from cellsne.core.locations import parse
 from cellsne.core.records import join
 from cellsne.embedding.tsne.start import Positions, checked_start, placed_near, random_start
 from cellsne.errors import InputError, warn
+from cellsne.readers.names.cells import CellNames
 from cellsne.settings import Settings
 from cellsne.stages.contract import Context, Results, find_results
 from cellsne.store.manifest import read_manifest
@@ -63,7 +64,7 @@ def _read_file(location: str) -> np.ndarray:
 def _match_cells(context: Context, location: str) -> np.ndarray:
     """Shared cells keep their places; the others start among their nearest shared cells."""
     names, earlier = _earlier_map(location)
-    place = names.get_indexer(_names(context))
+    place = CellNames(pd.DataFrame(index=names)).find_each_once(_names(context))
     shared = place >= 0
     if not shared.any():
         raise InputError(

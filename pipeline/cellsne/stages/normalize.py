@@ -75,7 +75,10 @@ def _compute(context: Context) -> Normalized:
         )
         depth = runner.once("median", _median, parts).depth.item()
     transform = Transform(
-        filtered.transform, 1.0 if depth == "median" else depth, settings.cofactor
+        filtered.transform,
+        1.0 if depth == "median" else depth,
+        settings.cofactor,
+        source.log_base() if filtered.transform == "logged" else None,
     )
 
     excluded = excluded_genes(source.var(), filtered, settings) if settings.exclude_genes else None
@@ -222,7 +225,8 @@ def _entries(run: Results, wanted: Wanted) -> Entries:
     normalized, uns = run[STAGE], dict[str, Any]()
     if normalized.transform.kind in ("log1p", "logged"):
         # Scanpy takes a missing base for e, and a stored None is unreadable before anndata 0.11.
-        uns["log1p"] = {}
+        base = normalized.transform.log_base
+        uns["log1p"] = {} if base is None else {"base": base}
     if normalized.matrix is not None:
         uns["hvg"] = {"flavor": normalized.method}
     return Entries(uns=uns)

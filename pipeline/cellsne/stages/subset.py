@@ -8,6 +8,7 @@ import numpy as np
 
 from cellsne.core.records import Record
 from cellsne.preprocess.conditions import Term, choose_cells
+from cellsne.readers.names.cells import CellNames
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
@@ -39,8 +40,12 @@ def _compute(context: Context) -> Subset:
 
 def _choose(context: Context) -> Selection:
     columns, settings = context.columns, context.settings
-    obs = columns.read("subset", _columns(settings)) if columns else context.source.obs()
-    return Selection(keep=choose_cells(as_tuple(settings.subset), obs))
+    # The input's own columns of samples and barcodes help to find the cells that a file lists.
+    obs = context.source.obs().filter(["sample", "barcode"])
+    cells = CellNames(obs)
+    if columns:
+        obs = columns.read("subset", _columns(settings))
+    return Selection(keep=choose_cells(as_tuple(settings.subset), obs, cells))
 
 
 def _sources(settings: Settings) -> dict[str, Any]:

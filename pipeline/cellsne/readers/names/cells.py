@@ -81,6 +81,18 @@ class CellNames:
             self._pair_libraries(found, wanted, given, note)
         return found
 
+    def find_each_once(self, names: pd.Index, samples: Sequence[str] | None = None) -> np.ndarray:
+        """As `find`, for the distinct cells of another dataset: NOT_FOUND stands for any doubt.
+
+        If the two share most names as they are, the other names are of other cells.
+        """
+        exact = look_up(self.names.tolist(), names.tolist())
+        if (exact >= 0).sum() >= _LEAST_SHARE * min(len(names), len(self.names)):
+            return np.maximum(exact, NOT_FOUND)
+        found = np.maximum(self.find(names, samples), NOT_FOUND)
+        is_contested = pd.Index(found).duplicated(keep=False) & (found != exact)
+        return np.where(is_contested, NOT_FOUND, found)
+
     @cached_property
     def _barcodes(self) -> list[str]:
         """Each cell's name in its own sample, before samples were combined."""

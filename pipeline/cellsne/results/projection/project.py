@@ -20,7 +20,7 @@ from cellsne.readers.names import genes
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
 from cellsne.readers.samples.combine import Combined
 from cellsne.readers.source import spans
-from cellsne.results.contents import Contents, embeddings, result_obs
+from cellsne.results.contents import Contents, result_obs
 from cellsne.results.projection.novelty import USUAL_SHARE, NoveltyScorer
 from cellsne.results.tables import with_columns
 from cellsne.settings import lookup
@@ -96,7 +96,7 @@ def project(
     facts |= {"labels": list(labels)} if labels else {}
     return Contents(
         obs=with_columns(query.obs, columns),
-        obsm={next(iter(embeddings(run))): [x], "X_tsne": placed},
+        obsm={pca.obsm_key(run.settings): [x], "X_tsne": placed},
         uns={"cellsne": facts | ({"missing_genes": missing} if missing else {})},
     )
 
