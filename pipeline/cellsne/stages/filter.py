@@ -327,7 +327,8 @@ def _require_survivors(filtered: Filtered) -> None:
         )
     if filtered.genes == 0:
         raise InputError(
-            f"No {filtered.feature} is seen in {filtered.min_cells} of the {filtered.cells:,} kept cells.",
+            f"No {filtered.feature} is seen in {filtered.min_cells} of the "
+            f"{filtered.cells:,} kept cells.",
             "Lower --min-cells.",
         )
 
