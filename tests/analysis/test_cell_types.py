@@ -26,7 +26,15 @@ def test_markers_match_scanpy_on_the_results_raw(run):
         sc.get.rank_genes_groups_df(adata, None, key=key).set_index(["group", "names"]).sort_index()
         for key in ("rank_genes_groups", "theirs")
     )
-    pd.testing.assert_frame_equal(ours, theirs, atol=1e-4, check_dtype=False)
+    table = run.markers().set_index(["group", "names"]).sort_index()
+    for each, columns in ((ours, theirs.columns[:4]), (table, theirs.columns)):
+        pd.testing.assert_frame_equal(
+            each[columns].reset_index(drop=True),
+            theirs[columns].reset_index(drop=True),
+            atol=1e-4,
+            check_dtype=False,
+        )
+        assert each.index.tolist() == theirs.index.tolist()
     assert adata.obs.groupby("cellsne_cluster", observed=True)["kind"].nunique().tolist() == [1] * 3
     assert "batch" not in adata.uns["cellsne"]["quality"]["diagnoses"]
 

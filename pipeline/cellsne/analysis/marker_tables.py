@@ -1,5 +1,6 @@
 """Marker genes as Scanpy's entry of `uns` and as a table."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,48 +11,75 @@ from cellsne.readers.names.genes import gene_symbols
 
 # Of each group in markers.csv, so that a spreadsheet opens it. `uns` has them all.
 TABLE_GENES = 500
+# HDF5 has 64 KiB to describe a record's type, and takes up to this much a field besides its name.
+_RECORD_TYPE_BYTES, _FIELD_BYTES = 65_000, 60
+
+
+def has_rest(test: RankTest) -> bool:
+    """Whether there are cells to compare with, which a lone group of all the cells lacks."""
+    return bool(test.sizes[:-1].max() < test.sizes.sum())
 
 
 def rank_genes_groups(
     test: RankTest, groups: list[str], genes: pd.Index, groupby: str, use_raw: bool
-) -> dict[str, Any]:
-    """What `scanpy.tl.rank_genes_groups(method="wilcoxon", pts=True)` leaves."""
-    genes = genes.astype(object).rename(None)
+) -> dict[str, dict[str, Any]]:
+    """What `scanpy.tl.rank_genes_groups(method="wilcoxon")` leaves, by its key in `uns`.
+
+    Groups that are too many for one entry go on under "rank_genes_groups_2" and so on. There is no
+    "pts": Scanpy cannot write or rename it if a group has a slash or gets another name.
+    """
+    if not has_rest(test):
+        return {}
     # A field of a record array cannot go without a name.
     groups = [name or " " for name in groups]
-
-    def ranked(values: np.ndarray, dtype: type) -> np.ndarray:
-        columns = np.take_along_axis(np.broadcast_to(values, test.order.shape), test.order, 1)
-        return np.rec.fromarrays(list(columns), dtype=[(name, dtype) for name in groups])
-
-    own, rest = (
-        pd.DataFrame(each.T, genes, pd.Index(groups, dtype=object)) for each in test.shares
-    )
-    return {
-        "params": {
-            "groupby": groupby,
-            "reference": "rest",
-            "method": "wilcoxon",
-            "use_raw": use_raw,
-            "corr_method": "benjamini-hochberg",
-            # By this, `annotate` tells its own entry from one that the user has made.
-            "tool": "cellsne",
-        },
-        "names": ranked(genes.to_numpy(object), object),
-        "scores": ranked(test.scores, np.float32),
-        "logfoldchanges": ranked(test.log_fold_changes, np.float32),
-        "pvals": ranked(test.p_values, np.float64),
-        "pvals_adj": ranked(test.adjusted_p_values, np.float64),
-        "pts": own,
-        "pts_rest": rest,
+    statistics = {
+        "names": (np.broadcast_to(genes.to_numpy(object), test.order.shape), object),
+        "scores": (test.scores, np.float32),
+        "logfoldchanges": (test.log_fold_changes, np.float32),
+        "pvals": (test.p_values, np.float64),
+        "pvals_adj": (test.adjusted_p_values, np.float64),
     }
+
+    def ranked(part: range, values: np.ndarray, dtype: type) -> np.ndarray:
+        records = np.recarray(len(genes), [(groups[group], dtype) for group in part])
+        for group in part:
+            records[groups[group]] = values[group, test.order[group]]
+        return records
+
+    parameters = {
+        "groupby": groupby,
+        "reference": "rest",
+        "method": "wilcoxon",
+        "use_raw": use_raw,
+        "corr_method": "benjamini-hochberg",
+        # By this, `annotate` tells its own entry from one that the user has made.
+        "tool": "cellsne",
+    }
+    return {
+        f"rank_genes_groups_{number}" if number > 1 else "rank_genes_groups": {
+            "params": dict(parameters),
+            **{name: ranked(part, *each) for name, each in statistics.items()},
+        }
+        for number, part in enumerate(entry_parts(groups), 1)
+    }
+
+
+def entry_parts(groups: list[str]) -> list[range]:
+    """The groups of each entry of `uns`."""
+    sizes = [_FIELD_BYTES + len(name.encode()) for name in groups]
+    starts, used = [0], 0
+    for group, size in enumerate(sizes):
+        if (used := used + size) > _RECORD_TYPE_BYTES and group:
+            starts.append(group)
+            used = size
+    return [range(*span) for span in pairwise([*starts, len(groups)])]
 
 
 def marker_table(
     test: RankTest, groups: list[str], var: pd.DataFrame, top: int | None = TABLE_GENES
 ) -> pd.DataFrame:
     """Each group's `top` genes, in the columns of `scanpy.get.rank_genes_groups_df`."""
-    best = test.order[:, :top]
+    best = test.order[:, : top if has_rest(test) else 0]
     group, gene = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
     table = {
         "group": np.array(groups, object)[group],
@@ -60,11 +88,13 @@ def marker_table(
     if (symbols := gene_symbols(var)) != var.index.tolist():
         table["symbol"] = np.array(symbols, object)[gene]
     statistics = {
-        "scores": test.scores.astype(np.float32),
-        "logfoldchanges": test.log_fold_changes.astype(np.float32),
-        "pvals": test.p_values,
-        "pvals_adj": test.adjusted_p_values,
-        "pct_nz_group": test.shares[0].astype(np.float32),
-        "pct_nz_reference": test.shares[1].astype(np.float32),
+        "scores": (test.scores, np.float32),
+        "logfoldchanges": (test.log_fold_changes, np.float32),
+        "pvals": (test.p_values, np.float64),
+        "pvals_adj": (test.adjusted_p_values, np.float64),
+        "pct_nz_group": (test.shares[0], np.float32),
+        "pct_nz_reference": (test.shares[1], np.float32),
     }
-    return pd.DataFrame(table | {name: each[group, gene] for name, each in statistics.items()})
+    for name, (values, dtype) in statistics.items():
+        table[name] = values[group, gene].astype(dtype)
+    return pd.DataFrame(table)

@@ -39,6 +39,17 @@ def scanpy_graph(
     return graphs, entry
 
 
+def on_components(entry: dict[str, Any], n_pcs: int) -> dict[str, Any]:
+    """`uns["neighbors"]` for a graph that rests on principal components, corrected or not.
+
+    `scanpy.tl.ingest` projects new cells onto them only if it finds "n_pcs" and no "use_rep".
+    Otherwise it compares their genes with the components, in silence.
+    """
+    parameters = dict(entry["params"])
+    parameters |= {"representation": parameters.pop("use_rep"), "n_pcs": n_pcs}
+    return entry | {"params": parameters}
+
+
 def connectivities(indices: np.ndarray, distances: np.ndarray) -> sparse.csr_matrix:
     """UMAP's fuzzy graph: the chance that either of two cells counts the other as a neighbour."""
     weights = memberships(np.where(indices >= 0, distances, np.inf))

@@ -8,6 +8,7 @@ from typing import Any, Self
 from cellsne.engine.graph import ON_REQUEST, stage_named
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import fingerprint
+from cellsne.readers.io.files import MissingInput
 from cellsne.settings import Settings
 from cellsne.stages.contract import Inputs, Results, find_results, for_readers
 from cellsne.store.completion import Completion, Cost
@@ -58,12 +59,20 @@ class StoredRun(Results):
                 f"{self.path} was made from an AnnData in memory, so its input is not on disk.",
                 "Use `run.annotate(adata)` to put the results on that object.",
             )
-        if not self.is_input_checked and not is_input_of(self.manifest, self.inputs, self.settings):
+        try:
+            if self.is_input_checked or is_input_of(self.manifest, self.inputs, self.settings):
+                return
+        except MissingInput as error:
             raise InputError(
-                f"The input of {self.path} has changed since the run: "
-                f"{', '.join(self.manifest['inputs']) or 'the AnnData in memory'}.",
-                "Put the old input back, or run again on the new one.",
-            )
+                f"{self.path} needs its input, but {error.cause}",
+                "If it has moved, repeat the run's `cellsne run` command with the new path and the "
+                "same --out. No stage is computed again.",
+            ) from None
+        raise InputError(
+            f"The input of {self.path} has changed since the run: "
+            f"{', '.join(self.manifest['inputs']) or 'the AnnData in memory'}.",
+            "Put the old input back, or run again on the new one.",
+        )
 
 
 def is_input_of(manifest: Mapping[str, Any], inputs: Inputs, settings: Settings) -> bool:

@@ -70,6 +70,9 @@ def annotate(
     if contents.varm:
         _annotate_genes(run, adata, contents, suffix)
     renamed = {*columns, *obsm, *contents.obsp, "highly_variable"}
+    if suffix and "neighbors" in contents.uns:
+        # With "n_pcs" alone, Scanpy would look for the components in X_pca.
+        contents.uns["neighbors"]["params"]["use_rep"] = run.representation_key
     for name, entry in contents.uns.items():
         # "log1p" describes the result's X, and this object's X is left as it was.
         if name != "log1p" and not _is_the_users(adata.uns.get(name + suffix), entry):

@@ -70,7 +70,7 @@ def _can_read_counts(run: StoredRun) -> bool:
         if run.source.original is not None:
             run.check_input()
     except InputError as error:
-        warn(f"The result has no .raw, which is read from the input. {error.args[0]}")
+        warn(f"The result has no .raw, which is read from the input. {error.cause} {error.remedy}")
         return False
     return True
 
@@ -125,6 +125,10 @@ def _entries(run: StoredRun, wanted: Wanted) -> Entries:
         for part, merged in found.items():
             merged.update(getattr(entries, part))
     found["uns"]["cellsne"] = own
+    if "neighbors" in found["uns"] and "PCs" in found["varm"]:
+        from cellsne.analysis.scanpy_graph import on_components
+
+        found["uns"]["neighbors"] = on_components(found["uns"]["neighbors"], run[pca.STAGE].dims)
     return Entries(**found)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cellsne.analysis import rank_sums
-from cellsne.analysis.marker_tables import TABLE_GENES, marker_table, rank_genes_groups
+from cellsne.analysis.marker_tables import TABLE_GENES, entry_parts, marker_table, rank_genes_groups
 from cellsne.analysis.markers import RankTest
 from cellsne.analysis.rank_sums import Bands, Chunk, Levels
 from cellsne.core.frames import pack_json, unpack_json
@@ -19,7 +19,7 @@ from cellsne.core.groups import CLUSTER, TSNE_CLUSTER, Groups
 from cellsne.core.records import Record, join
 from cellsne.core.shuffle import Shuffle
 from cellsne.core.sparse import Csr, SparseRows, compact, stack
-from cellsne.errors import InputError
+from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.gene_sets import ribosomal
@@ -132,6 +132,7 @@ def _compute(context: Context) -> Markers:
     groups = runner.once(
         "groups", _group, context[clusters.STAGE], column, context.columns, filtered
     )
+    _warn_of_groups(groups, column, filtered.cells)
     count = -(-source.n_blocks // _blocks_a_chunk(filtered.input_cells))
     kept, bands = FilteredCounts(source, filtered), Bands.of(_lengths(filtered))
     chunks = runner.map("chunks", _shuffle, count, kept, bands, transform, groups)
@@ -141,6 +142,23 @@ def _compute(context: Context) -> Markers:
     sample = runner.once("sample", _sample, chunks, groups, filtered)
     specific = runner.once("specific", _specific, groups, sums, transform, source)
     return Markers(column, groups, sums, transform, specific, sample)
+
+
+def _warn_of_groups(groups: Groupings, column: str, cells: int) -> None:
+    names = dict(unpack_json(groups.names))[column]
+    # The reported grouping is the last, and ends with its unlabelled cells.
+    if len(names) == 1 and groups.sizes[-1] == 0:
+        warn(
+            f'All {cells:,} cells are in one group of "{column}", {names[0]}, so there are no '
+            "other cells to compare them with, and no markers. Name another column with "
+            "--markers-by, or raise --resolution."
+        )
+    if len(parts := entry_parts(names)) > 1:
+        warn(
+            f"An .h5ad file cannot hold the markers of {len(names):,} groups in one entry, so "
+            f'uns["rank_genes_groups"] has the first {len(parts[0]):,}, and "rank_genes_groups_2" '
+            "and so on have the rest. Give Scanpy that as `key`. markers.csv has every group."
+        )
 
 
 def _lengths(filtered: filter.Filtered) -> np.ndarray:
@@ -248,8 +266,7 @@ def table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
 def _entries(run: Results, wanted: Wanted) -> Entries:
     found, genes = run[STAGE], run.source.var().index
     test, groups = found.test(found.column), found.names(found.column)
-    entry = rank_genes_groups(test, groups, genes, found.column, wanted.raw)
-    return Entries(uns={"rank_genes_groups": entry})
+    return Entries(uns=rank_genes_groups(test, groups, genes, found.column, wanted.raw))
 
 
 def _methods(run: Results) -> Iterator[str]:

@@ -31,6 +31,10 @@ _LITTER = ".DS_Store"
 _MACHINE_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.EROFS, errno.EFBIG)
 
 
+class MissingInput(InputError):
+    """A file that is not where it was said to be."""
+
+
 @dataclass(frozen=True)
 class File:
     """A file or folder. `name` is what messages call it: it has slashes, and never credentials."""
@@ -227,7 +231,7 @@ def reading(name: str) -> Iterator[None]:
     except (InputError, MemoryError, Warning):
         raise
     except FileNotFoundError:
-        raise InputError(f"{name} does not exist.", "Check the path.") from None
+        raise MissingInput(f"{name} does not exist.", "Check the path.") from None
     except PermissionError:
         raise InputError(f"{name} may not be read.", "Check its permissions.") from None
     except Exception as error:
