@@ -2,8 +2,8 @@ repos:
   - repo: local
     hooks:
       - id: lint
-        name: ruff, mypy and the layers
+        name: ruff, mypy, the layers and the page's scripts
         entry: make lint
         language: system
         pass_filenames: false
-        types: [python]
+        types_or: [python, javascript, ts, css]

@@ -53,7 +53,7 @@ def page_row(browser, report: Path) -> list[object]:
     return [
         re.search(r"([\d,]+) cells", data["facts"])[1],
         f"{data['shown']:,}",
-        f"{len(data['genes']['cells']):,}",
+        f"{len(data['geneSample']['cells']):,}",
         f"{report.stat().st_size / 1e6:.1f}",
         *(f"{median(seconds):.1f}" for seconds in zip(*openings, strict=True)),
         round(frames),

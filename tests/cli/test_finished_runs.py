@@ -122,7 +122,8 @@ def test_report_genes_are_remembered(run):
     assert main(["report", str(run), "--no-umap", "--report-genes", "G299"]) == 0
     assert main(["report", str(run), "--no-umap"]) == 0
     assert cellsne.open(run).settings.report_genes == ("G299",)
-    assert "G299" in [column["name"] for column in page_data(run / "report.html")["columns"]]
+    genes = page_data(run / "report.html")["genes"]
+    assert "G299" in [genes["symbols"][each["gene"]] for each in genes["featured"]]
 
 
 def test_a_mistyped_colour_or_format_is_refused_before_the_work(made, tmp_path, capsys):

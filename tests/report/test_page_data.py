@@ -12,7 +12,7 @@ from cellsne.core.groups import Groups
 from cellsne.plotting.colorings import Colorings
 from cellsne.quality.sampling import cell_weights, choose_cells
 from cellsne.report import page
-from tests.support.reports import page_data, points, typed_counts, write_report
+from tests.support.reports import page_data, parts_of, points, typed_counts, write_report
 
 
 def column_of(data, name):
@@ -22,26 +22,27 @@ def column_of(data, name):
 def test_the_page_holds_each_cells_own_place_label_and_expression(tmp_path):
     run = cellsne.run(typed_counts(), tmp_path, min_counts=1020, report_genes=["G299"], color="G7")
     data, adata = page_data(tmp_path / "report.html"), run.to_anndata()
-    shown = adata[data["names"]]
+    shown = adata[data["cellNames"]]
 
     assert 100 < shown.n_obs == adata.n_obs < 400
     np.testing.assert_array_equal(data["layouts"][0]["positions"], shown.obsm["X_tsne"].ravel())
     types = column_of(data, "cell_type")
     assert [types["groups"][code]["name"] for code in types["values"]] == list(shown.obs.cell_type)
     assert data["color"] == "G7"
-    for gene in ("G7", "G299"):
-        column, expected = column_of(data, gene), shown[:, gene].X.toarray().ravel()
+    featured = {each["gene"]: each for each in data["genes"]["featured"]}
+    for gene in (7, 299):
+        column, expected = featured[gene], shown[:, f"G{gene}"].X.toarray().ravel()
         np.testing.assert_allclose(column["values"] * column["unit"], expected, atol=column["unit"])
-    assert set(adata.obs) <= {
+    assert set(adata.obs) - {"pct_counts_mt", "total_counts_mt"} <= {
         key for c in data["columns"] for key in (c["key"], *c.get("aliases", ()))
     }
-    film = data["film"]
+    film = parts_of(data, "formation")["Step by step"]
     last = film["frames"][-1]["positions"]
     np.testing.assert_array_equal(last, shown.obsm["X_tsne"][film["cells"]].ravel())
-    charts = {chart["title"]: chart for chart in data["charts"]["qc"]}
-    assert charts["Counts in a cell"]["rules"] == [{"at": 1020, "name": "--min-counts 1,020"}]
+    charts = parts_of(data, "qc")
+    assert charts["Counts in a cell"]["rules"] == [[1020, "--min-counts 1,020"]]
     assert sum(charts["Counts in a cell"]["marks"][0]["y"]) == 400
-    tally = [amount["value"] for amount in charts["Cells lost at each filter"]["amounts"]]
+    tally = [cells for _, cells, _ in charts["Cells lost at each filter"]["rows"]]
     assert tally == [adata.n_obs, 0, 400 - adata.n_obs]
 
 
@@ -61,7 +62,24 @@ def test_the_methods_state_what_was_done(tmp_path):
         "then 186 in which the exaggeration decayed, then 82 at exaggeration 1",
     ):
         assert phrase in text
-    assert ["n_iter", "330"] in page_data(tmp_path / "report.html")["settings"]
+    listed = dict(parts_of(page_data(tmp_path / "report.html"), "methods")["Pairs"]["rows"])
+    assert listed["n_iter"] == "330"
+    # These were left open, and a value was used.
+    assert (listed["min_genes"], listed["momentum"], listed["init"]) == ("200", "0.8", "pca")
+
+
+@pytest.mark.parametrize("has_them", [True, False])
+def test_a_mitochondrial_share_is_shown_or_its_lack_explained(tmp_path, has_them):
+    counts = typed_counts(100)
+    counts.var_names = ["MT-CO1" if has_them else "G0", *counts.var_names[1:]]
+    cellsne.run(counts, tmp_path, n_iter=0)
+    data = page_data(tmp_path / "report.html")
+    assert ("pct_counts_mt" in {column["key"] for column in data["columns"]}) == has_them
+    assert ("Mitochondrial share" in parts_of(data, "samples")) == has_them
+    assert ("No mitochondrial share" in parts_of(data, "samples")) != has_them
+    assert (
+        "100 cells and 300 genes, read as raw" in parts_of(data, "reading")["Bullets"]["items"][0]
+    )
 
 
 def test_a_large_wide_run_fits_in_25_mb_says_so_and_keeps_a_rare_group(tmp_path):
@@ -76,7 +94,7 @@ def test_a_large_wide_run_fits_in_25_mb_says_so_and_keeps_a_rare_group(tmp_path)
     data = page_data(tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 25e6
     assert f"sample of {data['shown']:,} of the 60,000 cells" in data["sampling"]
-    assert {f"c{cell}" for cell in range(12)} <= set(data["names"])
+    assert {f"c{cell}" for cell in range(12)} <= set(data["cellNames"])
     assert [group["size"] for group in column_of(data, "kind")["groups"]] == [cells - 12, 12]
 
 
@@ -122,11 +140,13 @@ def test_umap_is_added_on_request_with_the_same_measures_and_only_to_its_own_map
 
     assert main(["report", str(tmp_path)]) == 0
 
-    layouts = {each["name"]: each for each in page_data(tmp_path / "report.html")["layouts"]}
-    assert list(layouts) == ["t-SNE", "PCA", "UMAP"]
+    data = page_data(tmp_path / "report.html")
+    assert [each["name"] for each in data["layouts"]] == ["t-SNE", "PCA", "UMAP"]
     x, umap = map(cellsne.open(tmp_path).to_anndata().obsm.get, ["X_pca", "X_umap"])
     expected = trustworthiness(x, umap, n_neighbors=10)
-    assert layouts["UMAP"]["measures"]["trustworthiness"] == pytest.approx(expected, abs=1e-4)
+    measures = cellsne.open(tmp_path).layouts[2].measures
+    assert measures["trustworthiness"] == pytest.approx(expected, abs=1e-4)
+    assert ["Trustworthiness", f"{expected:.2f}"] in parts_of(data, "comparison")["UMAP"]["rows"]
     nearest = KDTree(umap).query(umap, [2])[1]
     assert (nearest.ravel() % 4 == np.arange(200) % 4).all()
     assert "umap" in cellsne.run(typed_counts(200), tmp_path)
@@ -142,7 +162,8 @@ def test_a_stored_umap_of_format_1_is_read_and_a_cut_one_is_ignored(tmp_path):
     file = tmp_path / "umap.npz"
     np.savez(file, positions=np.ones((100, 2), "f4"), facts=facts)
     write_report(run, tmp_path / "page.html")
-    assert page_data(tmp_path / "page.html")["layouts"][2]["measures"]["neighbours_kept"] == 0.5
+    shown = parts_of(page_data(tmp_path / "page.html"), "comparison")["UMAP"]
+    assert ["Neighbours kept", "0.50"] in shown["rows"]
     file.write_bytes(file.read_bytes()[:-40])
     assert "X_umap" not in run.to_anndata().obsm
 
@@ -160,14 +181,14 @@ def test_a_plain_run_loads_no_slow_library_for_its_report(tmp_path):
 
 def gene_values(data):
     """The names of the cells that carry genes, and their values (cells, genes)."""
-    genes, columns = data["genes"], []
+    genes, columns = data["geneSample"], []
     for band in data["bands"]:
         (gaps, levels), ends = np.divmod(band["entries"], 256), np.cumsum(band["lengths"])
         for gene, end in enumerate(ends):
             own, column = slice(end - band["lengths"][gene], end), np.zeros(len(genes["cells"]))
             column[gaps[own].cumsum()] = band["low"][gene] + levels[own] * band["unit"][gene]
             columns.append(column)
-    return [data["names"][cell] for cell in genes["cells"]], np.transpose(columns)
+    return [data["cellNames"][cell] for cell in genes["cells"]], np.transpose(columns)
 
 
 def test_every_gene_is_held_in_all_cells_or_in_as_many_as_fit(tmp_path, monkeypatch):
@@ -193,14 +214,15 @@ def test_each_sample_shows_its_own_measures_and_losses(tmp_path):
     counts.obs["donor"] = np.resize(list("aaabc"), 200)
     totals = np.ravel(counts.X.sum(axis=1))
     cellsne.run(counts, tmp_path, min_counts=950, max_counts=1500, n_iter=0)
-    samples = page_data(tmp_path / "report.html")["samples"]
-    own = [totals[counts.obs.donor == donor] for donor in samples["names"]]
-    tally = dict(samples["tally"])
+    parts = parts_of(page_data(tmp_path / "report.html"), "samples")
+    donors, *columns = zip(*parts["Table"]["rows"], strict=True)
+    own = [totals[counts.obs.donor == donor] for donor in donors]
+    tally = dict(zip(parts["Table"]["header"][1:], np.int64(columns).tolist(), strict=True))
     assert tally["Removed: under 950 counts"] == [(each < 950).sum() for each in own]
     assert tally["Removed: over 1,500 counts"] == [0, 0, 40]
-    measure = next(each for each in samples["measures"] if each["unit"] == "counts")
+    measure = parts["Counts in a cell"]
     assert measure["limits"] == [950, 1500]
-    assert [box[2] for box in measure["boxes"]] == [np.median(each) for each in own]
+    assert [box[2] for _, box in measure["rows"]] == [np.median(each) for each in own]
 
 
 def test_weights_undo_the_favour_shown_to_rare_groups():

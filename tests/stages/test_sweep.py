@@ -39,8 +39,9 @@ def test_known_cell_lines_are_stable(shared_data, tmp_path, capsys, plate):
     lines = group_stability(cellsne.open(tmp_path))["cell_line_demuxlet"]
     assert {line["verdict"] for line in lines} == {"stable"}
     assert "H2228" in capsys.readouterr().out
-    rows = page_data(tmp_path / "report.html")["sweep"]["rows"]
-    assert {row["name"]: len(row["maps"]) for row in rows} == {
+    sections = {each["id"]: each for each in page_data(tmp_path / "report.html")["sections"]}
+    rows = [row["parts"] for row in sections["sweep"]["parts"][:-1]]
+    assert {maps[0]["title"]: len(maps) for maps in rows} == {
         f"Perplexity {perplexity}": 5 for perplexity in (5, 15, 30, 50)
     }
     assert anndata.read_h5ad(tmp_path / "result.h5ad").obs["tsne_stability"].mean() > 0.85

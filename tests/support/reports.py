@@ -77,3 +77,14 @@ def page_data(path):
     texts = re.findall(r'type="application/json">(.*?)</script>', path.read_text("utf-8"), re.S)
     data, *bands = (json.loads(text, object_hook=unpack) for text in texts)
     return data | {"bands": bands}
+
+
+def parts_of(data, section):
+    """A section's parts at any depth, by their titles or else their kinds."""
+
+    def leaves(parts):
+        for part in parts:
+            yield from leaves(part["parts"]) if "parts" in part else [part]
+
+    found = next(each for each in data["sections"] if each["id"] == section)
+    return {part.get("title") or part["kind"]: part for part in leaves(found["parts"])}

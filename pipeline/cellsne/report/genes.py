@@ -1,6 +1,7 @@
 """Every gene's values, in bands that the page decodes only when it needs them."""
 
 import json
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -23,22 +24,24 @@ _ENTRY_BYTES = 2.0
 _FEWEST_CELLS = 20
 
 
-def gene_library(
-    colorings: Colorings, cells: np.ndarray, max_bytes: int
-) -> tuple[dict[str, Any] | None, list[bytes]]:
-    """Its entry in the page's data, and its bands, for as many `cells` as fit in `max_bytes`."""
+@dataclass(frozen=True)
+class GeneSample:
+    cells: int
+    genes: int
+    # Its entry in the page's data, and the elements that follow the page.
+    entry: dict[str, Any]
+    bands: list[bytes]
+
+
+def sample_genes(colorings: Colorings, cells: np.ndarray, max_bytes: int) -> GeneSample | None:
+    """In as many of `cells` as fit in `max_bytes`."""
     run = colorings.run
     if run.kept.gene_table is None:
-        return None, []
+        return None
     every = "markers" in run
     held = np.arange(run.kept.input_genes) if every else colorings.chosen_genes
-    symbols, spellings = colorings.genes.symbols, colorings.genes.spellings
-    names = {
-        "symbols": pack(symbols),
-        "aliases": [pack(each) for each in _distinct(spellings) if each != symbols],
-        "held": pack(held.astype(np.int32)),
-    }
-    max_bytes -= len(json.dumps(names)) + 16 * len(held)
+    entry = {"held": pack(held.astype(np.int32)), "bandGenes": _BAND_GENES, "levels": LEVELS}
+    max_bytes -= len(json.dumps(entry)) + 16 * len(held)
     seen = run.kept.gene_table.n_cells[held].sum() / run.kept.cells
     count = int(max_bytes / (_ENTRY_BYTES * seen + 4))
     clusters = colorings[TSNE_CLUSTER]
@@ -54,13 +57,9 @@ def gene_library(
         bands = list(made_ahead(band, range(-(-len(held) // _BAND_GENES)), run.settings.threads))
         data = {"cells": pack(places.astype(np.int32)), "bands": len(bands)}
         if (size := len(json.dumps(data)) + sum(map(len, bands))) <= max_bytes:
-            return names | data | {"bandGenes": _BAND_GENES, "levels": LEVELS}, bands
+            return GeneSample(len(places), len(held), entry | data, bands)
         count = int(0.95 * len(places) * max_bytes / size)
-    return None, []
-
-
-def _distinct(lists: list[list[str]]) -> list[list[str]]:
-    return [each for at, each in enumerate(lists) if each not in lists[:at]]
+    return None
 
 
 def _matrix(colorings: Colorings, cells: np.ndarray) -> csc_matrix:

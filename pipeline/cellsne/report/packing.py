@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
-# More than this and a browser without a graphics card no longer redraws the map fluidly.
-MOST_CELLS = 200_000
-
 
 def pack(values: np.ndarray | list[Any]) -> dict[str, str]:
-    """An array or a long list, in the form that `unpack` in basics.js reads.
+    """An array or a long list, in the form that scripts/data/packing.js reads.
 
     The numbers' first bytes all come before their second ones, since high bytes vary little.
     """

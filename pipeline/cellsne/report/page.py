@@ -1,161 +1,112 @@
-"""report.html: one file that holds its data, its style and its script, and needs no network."""
+"""report.html: one file that needs no network, with as many cells and genes as an e-mail holds."""
 
-import html
-from dataclasses import asdict
-from importlib.resources import files
-from string import Template
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.colors import to_hex
 
 from cellsne.compat.folders.umap_file import all_layouts
+from cellsne.core.groups import Groups
 from cellsne.core.locations import parse
-from cellsne.core.stored_names import to_stored
 from cellsne.engine.stored import StoredRun
 from cellsne.plotting.colorings import Colorings
-from cellsne.plotting.layout import flatten
-from cellsne.plotting.palette import MISSING, RAMP
-from cellsne.quality.diagnoses import CHECKED, diagnose
-from cellsne.quality.measures import sample_cells
-from cellsne.quality.stability import STABLE
-from cellsne.report import methods
-from cellsne.report.cells import Shown, show_cells
-from cellsne.report.charts import charts
-from cellsne.report.genes import gene_library
-from cellsne.report.markers import marker_sets
-from cellsne.report.naming import naming
-from cellsne.report.packing import pack, script_safe_json
-from cellsne.report.reading import reading_notes
-from cellsne.report.samples import sample_quality
-from cellsne.results.summary import group_stability
-from cellsne.stages.normalize import of_transform
-
-_SCRIPTS = (
-    *("basics", "coloring", "view", "gestures", "lasso", "legend", "genes", "ranking", "names"),
-    *("explorer", "markers", "selection", "naming", "saving", "link"),
-    *("charts", "samples", "sections", "start"),
+from cellsne.quality.sampling import RARE_CELLS, cell_weights, choose_cells
+from cellsne.report.columns import (
+    asked_genes,
+    column_values,
+    describe_columns,
+    gene_levels,
+    marker_genes,
 )
-# Of the data. With its style and script, the page stays under the 25 MB that e-mail allows.
-_MOST_BYTES = 24_500_000
-# Over all the small maps of a sweep.
-_SWEEP_DOTS = 80_000
+from cellsne.report.data import layout_entry, shared_data
+from cellsne.report.genes import GeneSample, sample_genes
+from cellsne.report.packing import pack
+from cellsne.report.template import render
+from cellsne.results.label_table import clustering_key, clusters_of
+from cellsne.store.hashing import hash_json
+
+# More than this and a browser without a graphics card takes long to open the file.
+MOST_CELLS = 200_000
+# Under the 25 MB that e-mail allows.
+_MOST_BYTES = 24_700_000
+# For all that grows with the cells, before compression. Base64 adds a third, and the page must
+# stay under 25 MB even if nothing compresses.
+_CELL_BUDGET = 14_500_000
+# Three layouts, the row in the input, and the weight.
+_LAYOUT_BYTES = 3 * 3 * 4 + 8
 
 
 def report_page(colorings: Colorings) -> list[bytes]:
     """The file, in pieces. The genes come last, so that a browser draws the map before them."""
     run = colorings.run
-
-    def asset(name: str) -> str:
-        return (files("cellsne.report") / "assets" / name).read_text("utf-8")
-
-    shown = show_cells(colorings, run.map.block.snapshot_cells)
-    data = _data(colorings, shown)
-    genes, bands = gene_library(colorings, shown.cells, _MOST_BYTES - len(script_safe_json(data)))
-    page = Template(asset("page.html")).substitute(
-        title=html.escape(parse(run.path).name),
-        methods=html.escape(f"{methods.paragraph(run)} {methods.details(run)}"),
-        style=asset("page.css"),
-        script="\n".join(asset(f"{name}.js") for name in _SCRIPTS),
-        data=script_safe_json(data | {"genes": genes}),
+    entries, groupings = [], {}
+    for entry, column in describe_columns(colorings):
+        entries.append(entry)
+        # Numbers are wide, so they are read again for the shown cells.
+        if isinstance(column, Groups):
+            groupings[entry["key"]] = column
+    # These take a pass over all cells, which in a large run only the genes asked for are worth.
+    genes = asked_genes(colorings) | (
+        marker_genes(colorings) if run.kept.cells <= MOST_CELLS else {}
     )
-    return [page.encode(errors="replace"), *bands]
+    names = colorings.obs.index.to_numpy()
+    name_bytes = np.mean([len(ascii(name)) for name in names[:: len(names) // 999 + 1]])
+    cell_bytes = _LAYOUT_BYTES + name_bytes + 4 * len(entries) - 2 * len(groupings) + len(genes)
+    filmed = run.map.block.snapshot_cells
+    max_cells = max(min(int(_CELL_BUDGET / cell_bytes), MOST_CELLS), len(filmed))
+    cells = choose_cells(groupings.values(), len(names), max_cells, filmed)
+
+    data = shared_data(colorings, cells)
+    for entry in entries:
+        column = groupings.get(entry["key"]) or colorings[entry["key"]]
+        entry["values"] = pack(column_values(column, cells))
+        if "groups" in entry:
+            entry["groups"] = pack(entry["groups"])
+    data["columns"] = entries
+    data["layouts"] = [layout_entry(each.name, each.positions[cells]) for each in all_layouts(run)]
+    data["cellNames"] = pack(names[cells].tolist())
+    data["genes"]["featured"] = _featured(colorings, genes, cells)
+    data["naming"] |= _naming(run, cells)
+    if len(cells) < len(names):
+        data["weights"] = pack(cell_weights(groupings.values(), len(names), cells))
+    sample = sample_genes(colorings, cells, _MOST_BYTES - len(render("", data)))
+    data["geneSample"] = sample and sample.entry
+    data["sampling"] = _sampling_note(run, len(cells), sample)
+    return [render(parse(run.path).name, data), *(sample.bands if sample else ())]
 
 
-def _data(colorings: Colorings, shown: Shown) -> dict[str, Any]:
-    run = colorings.run
-    embedding = run.map
-    positions, filmed = embedding.positions, embedding.block.snapshot_cells
-    return {
-        **shown.data,
-        **_layouts(run, positions, shown.cells),
-        "shown": len(shown.cells),
-        "facts": _facts(run),
-        "expression": of_transform(run["normalize"].transform),
-        "reading": reading_notes(run),
-        "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
-        "missing": MISSING,
-        "diagnoses": [asdict(each) for each in diagnose(run["quality"].symptoms)],
-        "checked": CHECKED,
-        "film": _film(run, filmed, shown.cells),
-        "sweep": _sweep(run, shown.cells),
-        "charts": charts(run),
-        "settings": methods.every_setting(run),
-        "markers": marker_sets(colorings),
-        "samples": sample_quality(run, colorings.input_obs),
-        "naming": naming(run, shown.cells),
-    }
-
-
-def _facts(run: StoredRun) -> str:
-    inputs = [parse(name).name for name in run.manifest["inputs"]]
-    perplexities = ", ".join(f"{value:.3g}" for value in run["sigma"].perplexities)
-    facts = inputs if len(inputs) < 3 else [f"{len(inputs)} inputs"]
-    return " · ".join([*facts, f"{run.kept.cells:,} cells", f"perplexity {perplexities}"])
-
-
-def _layout(positions: np.ndarray, **facts: Any) -> dict[str, Any]:
-    drawn = flatten(positions) if positions.shape[1] == 1 else positions
-    return {"positions": pack(drawn.astype(np.float32)), "dims": drawn.shape[1], **facts}
-
-
-def _layouts(run: StoredRun, positions: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
-    quality = run["quality"]
-    layouts = [
-        _layout(each.positions[cells], name=each.name, measures=dict(each.measures))
-        for each in all_layouts(run)
+def _featured(colorings: Colorings, notes: dict[int, str], cells: np.ndarray) -> list[Any]:
+    """The genes that have a value in every shown cell."""
+    columns = colorings.expression(list(notes), cells).T if notes else ()
+    return [
+        {"gene": gene, "note": notes[gene], "values": pack(levels), "offset": offset, "unit": unit}
+        for gene, (levels, offset, unit) in zip(notes, map(gene_levels, columns), strict=True)
     ]
-    note = (
-        "PCA tends to keep large distances and to lose neighbours; t-SNE does the reverse. Class "
-        f'neighbours are those of "{quality.grouping}". Only t-SNE has a KL divergence.'
-    )
-    if (scored := len(sample_cells(len(positions)))) < len(positions):
-        note += f" Neighbours are scored for {scored:,} random cells, among all cells."
-    if all(layout["name"] != "UMAP" for layout in layouts):
-        note += " “cellsne report RUN --umap” adds UMAP."
-    return {"layouts": layouts, "comparison": note}
 
 
-def _film(run: StoredRun, filmed: np.ndarray, cells: np.ndarray) -> dict[str, Any]:
-    block, by_cell = run.map.block, np.argsort(cells)
-    frames = zip(block.snapshots, block.snapshot_steps.tolist(), strict=True)
+def _naming(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
+    """The browser keeps names by run and by row of its input, so they outlive any one map."""
     return {
-        "cells": pack(by_cell[np.searchsorted(cells[by_cell], filmed)].astype(np.int32)),
-        "frames": [_layout(positions, step=step) for positions, step in frames],
-        "note": "Each frame is scaled to fit." + _sample_note(len(filmed), run.kept.cells),
+        "input": hash_json(run.manifest["fingerprint"]),
+        "folder": hash_json(run.path),
+        "rows": pack(np.flatnonzero(run.kept.cell_mask())[cells].astype(np.int32)),
+        "clustering": clustering_key(clusters_of(run)),
     }
 
 
-def _sweep(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:
-    if "sweep" not in run:
-        return {
-            "note": "This is one map of many that the data allow. “cellsne sweep RUN” makes "
-            "others, at several perplexities and starts, and shows here which groups hold."
-        }
-    sweep = run["sweep"]
-    # The page's cells are shuffled, so the first ones are a sample.
-    cells = cells[: _SWEEP_DOTS // len(sweep.maps)]
-    maps = [
-        _layout(block.positions[cells], measures=to_stored(measures) | {"kl": float(block.kl)})
-        for block, measures in zip(sweep.maps, sweep.measures, strict=True)
-    ]
-    return {
-        "note": "Each map has its own random start, and is turned to match the main one. "
-        "Cohesion is 1 for a group that keeps to itself and 0 for one mixed by chance; a group is "
-        f"stable if it reaches {STABLE} at every perplexity. Cell stability is the group's mean "
-        "tsne_stability." + _sample_note(len(cells), run.kept.cells),
-        "rows": [
-            {"name": f"Perplexity {perplexity:.3g}", "maps": maps[first : first + sweep.starts]}
-            for perplexity, first in zip(
-                sweep.perplexities, range(0, len(maps), sweep.starts), strict=True
-            )
-        ],
-        "groupings": [
-            {"name": name, "groups": rows} for name, rows in group_stability(run).items()
-        ],
-    }
-
-
-def _sample_note(shown: int, cells: int) -> str:
-    return f" A sample of {shown:,} cells is drawn." if shown < cells else ""
+def _sampling_note(run: StoredRun, shown: int, genes: GeneSample | None) -> str:
+    notes = []
+    if shown < run.kept.cells:
+        notes.append(
+            f"The maps on this page show a sample of {shown:,} of the {run.kept.cells:,} cells. "
+            f"Rare groups are kept, with up to about {RARE_CELLS} cells each, so they look larger "
+            "than they are. The legend's counts, the measures and map.png are of all cells."
+        )
+    if genes and genes.cells < shown:
+        notes.append(
+            f"To keep the file small, most genes have values in a sample of {genes.cells:,} cells, "
+            "which favours rare clusters. Any in the “Colour by” list have them in every cell "
+            "drawn; “cellsne report RUN --report-genes GENE” adds one."
+        )
+    if genes and genes.genes < run.kept.input_genes:
+        notes.append(f"Only the {genes.genes:,} genes that made the map can be shown.")
+    return " ".join([*notes, "“cellsne view RUN” shows every cell and gene."]) if notes else ""
