@@ -269,9 +269,10 @@ def test_annotate_tells_repeated_names_apart_only_in_input_order(tmp_path):
 def test_graph_equals_scanpys_and_serves_leiden_and_umap(run, tmp_path):
     sc = pytest.importorskip("scanpy")
     ours = run.to_anndata(neighbors=12)
-    theirs = sc.pp.neighbors(ours, 12, use_rep="X_pca", copy=True)
+    theirs = sc.pp.neighbors(ours, 12, n_pcs=ours.obsm["X_pca"].shape[1], copy=True)
     for name in ("distances", "connectivities"):
         assert abs(ours.obsp[name] - theirs.obsp[name]).max() < 1e-3
+    assert ours.uns["neighbors"]["params"].pop("representation") == "X_pca"
     assert ours.uns["neighbors"] == theirs.uns["neighbors"]
 
     assert main(["export", run.path, str(tmp_path / "graph.h5ad"), "--neighbors"]) == 0
