@@ -4,12 +4,12 @@ An algorithm is written once, as steps of pure tasks that each return a `Record`
 them on threads for the estimators; the stage runner runs them through Dask and stores each result.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from cellsne.core.records import Arrays, Block, MemoryBlock, R
+from cellsne.core.records import Arrays, Block, MemoryBlock, R, Record
 
 Producer = Callable[[frozenset[int]], Iterator[Arrays | None]]
 
@@ -55,6 +55,20 @@ class Runner(Protocol):
         `produce(done)` may yield None in place of a block whose index is in `done`.
         """
 
+    def map_keyed(
+        self,
+        step: str,
+        keys: Sequence[str],
+        task: Callable[..., Iterable[Record]],
+        *args: Any,
+        can_run: Callable[[int], bool] | None = None,
+    ) -> list[Sequence[Block]]:
+        """The blocks that `task(index, *args)` yields, for each key.
+
+        A key is a hash of all that its task reads, so what an earlier run of the stage made for it
+        is taken over. A task that a worker cannot run, by `can_run(index)`, runs on the driver.
+        """
+
 
 @dataclass(frozen=True)
 class InMemory:
@@ -74,6 +88,20 @@ class InMemory:
 
     def stream(self, step: str, produce: Producer) -> Sequence[Block]:
         return [MemoryBlock(arrays) for arrays in produce(frozenset()) if arrays is not None]
+
+    def map_keyed(
+        self,
+        step: str,
+        keys: Sequence[str],
+        task: Callable[..., Iterable[Record]],
+        *args: Any,
+        can_run: Callable[[int], bool] | None = None,
+    ) -> list[Sequence[Block]]:
+        def blocks(index: int) -> Sequence[Block]:
+            return [record.block for record in task(index, *args)]
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(blocks, range(len(keys))))
 
     def save(self, step: int, state: Arrays) -> None:
         pass
@@ -103,3 +131,6 @@ class Prefixed:
 
     def stream(self, step: str, produce: Producer) -> Sequence[Block]:
         return self.runner.stream(self.prefix + step, produce)
+
+    def map_keyed(self, step: str, *args: Any, **options: Any) -> list[Sequence[Block]]:
+        return self.runner.map_keyed(self.prefix + step, *args, **options)

@@ -4,7 +4,7 @@ import platform
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -24,7 +24,7 @@ from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, all_threads, budget
 from cellsne.execution.choice import Connect, connect
 from cellsne.execution.executor import Executor, single_threaded_blas
-from cellsne.readers.fingerprint import fingerprint
+from cellsne.readers.fingerprint import digests
 from cellsne.settings import Settings
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Inputs, Results, Stage, for_readers
@@ -49,6 +49,7 @@ class Identity(NamedTuple):
     fingerprint: str
     # Only a budget is worth the look.
     size: Size | None
+    sample_digests: Mapping[str, str]
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,9 @@ class Driver:
             folder = manifest["stages"][stage.name]
             so_far = Results(planner.settings, finished, labels=planner.labels)
             with self._watching_input(request, found.stamps, stage, folder):
-                result, cost = self._run_stage(stage, folder, so_far, request.inputs, size)
+                result, cost = self._run_stage(
+                    stage, folder, so_far, request.inputs, size, found.sample_digests
+                )
             finished[stage.name], costs[stage.name] = result, cost
             if stage in graph.TABLES and not set(graph.TABLES) & set(waiting):
                 check(Results(planner.settings, finished))
@@ -195,7 +198,13 @@ class Driver:
         return manifest, is_provisional
 
     def _run_stage(
-        self, stage: Stage, folder: str, run: Results, inputs: Inputs, size: Size | None
+        self,
+        stage: Stage,
+        folder: str,
+        run: Results,
+        inputs: Inputs,
+        size: Size | None,
+        sample_digests: Mapping[str, str] = {},
     ) -> tuple[Any, Cost]:
         name, need = stage.name, stage.memory(size, run.settings) if size else MemoryEstimate()
         self.observer.started(name)
@@ -212,7 +221,8 @@ class Driver:
         settings = _within_budget(run.settings, need, self.executor)
         run = Results(settings, run.finished, labels=run.labels)
         with _peak_of(self.executor.memory) as peak:
-            result = stage.compute(_context(stage, run, runner, inputs, self.scratch / folder))
+            context = _context(stage, run, runner, inputs, self.scratch / folder)
+            result = stage.compute(replace(context, digests=sample_digests))
         seconds = time.perf_counter() - start
         # Checking or repairing a stage says nothing of what it costs.
         cost = before.cost if before else Cost(seconds, peak(), 0)
@@ -290,7 +300,8 @@ def identify(request: Request, local_workers: int) -> Identity:
         check_fit(size, settings, local_workers)
     threads = settings.threads or usable_cores()
     stamps = request.stamps()
-    return Identity(stamps, fingerprint(for_readers(request.inputs), settings, threads), size)
+    found = digests(for_readers(request.inputs), settings, threads)
+    return Identity(stamps, found.whole, size, found.of_samples)
 
 
 def _without_large_working_steps(

@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,15 +14,20 @@ from cellsne.core import downloads
 from cellsne.core.locations import is_url, is_within, resolved
 from cellsne.engine.settings_file import read_settings
 from cellsne.errors import InputError
-from cellsne.readers.fingerprint import input_files, input_paths
+from cellsne.readers.dataset import Context
+from cellsne.readers.fingerprint import input_files
+from cellsne.readers.io.files import File
+from cellsne.readers.opening import find_samples
+from cellsne.readers.samples.libraries import NONE, NUMBERED, choose_libraries
 from cellsne.settings import DECLARED, Settings, lookup
 from cellsne.stages.contract import Inputs, for_readers
 from cellsne.store import manifest
 from cellsne.store.hashing import hash_array
 from cellsne.store.storage import Storage, is_partial, locate, open_storage
 
-# Values of --init that are never the name of a file.
+# Values of --init and --libraries that are never the name of a file.
 _STARTS = ("pca", "random")
+_WORDS = (*_STARTS, "auto", NONE, NUMBERED)
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Request:
         if isinstance(values.get("init"), list | tuple) or hasattr(values.get("init"), "shape"):
             name, files[name] = _as_file(values["init"])
             values["init"] = f"{storage.root}/{name}"
-        request = cls(as_inputs(data), storage, with_absolute_paths(Settings(**values)), files)
+        inputs, settings = as_inputs(data), with_absolute_paths(Settings(**values))
+        request = cls(inputs, storage, _with_libraries_chosen(inputs, settings), files)
         request._check_folder()
         return request
 
@@ -57,18 +64,24 @@ class Request:
 
     def stamps(self) -> list[Any]:
         """Values that change when an input file is written, and that are quick to read."""
-        files = input_files(for_readers(self.inputs), self.settings, searched=False)
-        return [file.stamp() for file in files]
+        return [file.stamp() for file in self._files]
 
-    def _files_read(self) -> list[str]:
-        return input_paths(for_readers(self.inputs), self.settings)
+    @cached_property
+    def _files(self) -> list[File]:
+        """Finding them opens every sample, so it is done once."""
+        return input_files(for_readers(self.inputs), self.settings, searched=False)
 
     def _check_folder(self) -> None:
         out = resolved(self.storage.root)
         named = (self.settings.gene_list, self.settings.init)
         side_files = [each for each in named if isinstance(each, str) and Path(each).is_file()]
-        side_files = [each for each in side_files if not manifest.given_name(each, "init")]
-        for path in [*self.named_inputs, *self._files_read(), *side_files]:
+        # The folder's own files that are meant for --init never change.
+        side_files = [
+            each
+            for each in side_files
+            if not (manifest.given_name(each, "init") or manifest.map_in(each))
+        ]
+        for path in [*self.named_inputs, *(file.location for file in self._files), *side_files]:
             source = resolved(path)
             if is_within(out, source):
                 raise InputError(
@@ -84,7 +97,8 @@ class Request:
         if self.settings.init not in (None, *_STARTS) and resolved(str(self.settings.init)) == out:
             raise InputError(
                 "--init is the run folder itself, whose map would change under the run.",
-                "Choose another folder with --out, or save the positions as a .npy file.",
+                f"Give one of its maps, as in --init {self.storage}/{manifest.map_file('KEY')}; "
+                "`cellsne status` lists the keys.",
             )
         if isinstance(out, Path):
             # A drive of Windows may be absent, where the root of other systems never is.
@@ -105,6 +119,16 @@ class Request:
             )
 
 
+def _with_libraries_chosen(inputs: Inputs, settings: Settings) -> Settings:
+    """The choice is recorded, so that an input without libraries keeps the keys that it had."""
+    context, choice = Context(settings, Path()), NONE
+    if len(inputs) == 1 and isinstance(inputs[0], str):
+        found = find_samples(inputs, context)
+        if len(found) == 1 and found[0].columns is None:
+            choice = choose_libraries(found[0], context)
+    return settings.updated(libraries=choice)
+
+
 def merged(given: Mapping[str, Any], config: Any) -> dict[str, Any]:
     """Settings in `given` win over those in the file `config`."""
     values = read_settings(config) if config else {}
@@ -115,7 +139,7 @@ def with_absolute_paths(settings: Settings) -> Settings:
     def absolute(value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(absolute, value))
-        if not isinstance(value, str) or value in _STARTS:
+        if not isinstance(value, str) or value in _WORDS:
             return value
         if value.startswith("!") and (is_url(value[1:]) or os.path.lexists(value[1:])):
             # The cells that a file of --subset does not list.

@@ -1,11 +1,11 @@
 """The one stage runner: it plans a step's blocks, publishes each, and skips the whole ones."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, get_type_hints
 
 from cellsne.core.blocks import Producer
-from cellsne.core.records import Arrays, R, Record, Records
+from cellsne.core.records import Arrays, Block, R, Record, Records
 from cellsne.execution.executor import Advance, Executor, Threads
 from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
 from cellsne.store.checkpoints import SUFFIX, Checkpoints
@@ -71,6 +71,44 @@ class StageRunner:
                 self.progress(step, count, 0)
         return self._plan(step, count)
 
+    def map_keyed(
+        self,
+        step: str,
+        keys: Sequence[str],
+        task: Callable[..., Iterable[Record]],
+        *args: Any,
+        can_run: Callable[[int], bool] | None = None,
+    ) -> list[Sequence[Block]]:
+        """Each key has a step of its own. Of equal keys, the first is computed."""
+        names = [_folder_name(f"{step}-{key}") for key in keys]
+        firsts = sorted({name: index for index, name in reversed(list(enumerate(names)))}.values())
+        job = _KeyedJob(self.storage, self.path, names, self._elsewhere(), task, args, can_run)
+        counts: dict[str, int] = {}
+
+        def note(outcome: tuple[int, int, bool] | None) -> None:
+            if outcome is not None:
+                index, count, was_computed = outcome
+                counts[names[index]] = count
+                self.computed += was_computed
+                self.progress(step, len(counts), len(firsts))
+
+        self.progress(step, 0, len(firsts))
+        self.executor.each(job, firsts, note)
+        for index in (index for index in firsts if names[index] not in counts):
+            note(replace(job, can_run=None)(index))
+        self.steps |= {name: counts[name] for name in names}
+        return [StoredBlocks(self.storage, f"{self.path}/{name}", counts[name]) for name in names]
+
+    def _elsewhere(self) -> dict[str, str]:
+        """By the name of a step, another folder of the same stage that has it."""
+        parent, _, own = self.path.rpartition("/")
+        stage = own.partition("-")[0]
+        others = [
+            f for f in self.storage.children(parent) if f.startswith(f"{stage}-") and f != own
+        ]
+        paths = [f"{parent}/{folder}" for folder in others]
+        return {step: path for path in paths for step in self.storage.children(path)}
+
     def whole(self, blocks: StoredBlocks) -> frozenset[int]:
         """The indices of the blocks that pass every check."""
         passed: list[int | None] = []
@@ -114,6 +152,44 @@ class _BlockJob:
             return False
         self.blocks[index].write(self.task(index, *self.args).block.load())
         return True
+
+
+@dataclass(frozen=True)
+class _KeyedJob:
+    """Gives its index, the number of its blocks, and whether they had to be computed."""
+
+    storage: Storage
+    path: str
+    steps: list[str]
+    elsewhere: dict[str, str]
+    task: Callable[..., Iterable[Record]]
+    args: tuple[Any, ...]
+    can_run: Callable[[int], bool] | None
+
+    def __call__(self, index: int) -> tuple[int, int, bool] | None:
+        step = self.steps[index]
+        path = f"{self.path}/{step}"
+        if (count := self._count_if_whole(path)) is not None:
+            return index, count, False
+        earlier = f"{self.elsewhere[step]}/{step}" if step in self.elsewhere else None
+        if earlier and (count := self._count_if_whole(earlier)) is not None:
+            self.storage.copy_folder(earlier, path)
+            return index, count, False
+        if self.can_run and not self.can_run(index):
+            return None
+        count = 0
+        for count, record in enumerate(self.task(index, *self.args), 1):
+            StoredBlock(self.storage, f"{path}/{count - 1}").write(record.block.load())
+        write_record(self.storage, path, {"blocks": count})
+        return index, count, True
+
+    def _count_if_whole(self, path: str) -> int | None:
+        count = (find_record(self.storage, path) or {}).get("blocks")
+        if count is None or any(
+            block.damage() for block in StoredBlocks(self.storage, path, count)
+        ):
+            return None
+        return count
 
 
 @dataclass(frozen=True)

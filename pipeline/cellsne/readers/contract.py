@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 from cellsne.errors import InputError
@@ -60,6 +61,15 @@ class Format:
     # From a file and those beside it, the ones that it needs, by role.
     companions: Callable[[File, list[File]], dict[str, File]] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _format_named, (self.name,)
+
+
+def _format_named(name: str) -> Format:
+    """A format is sent to workers by its name, since its functions cannot be pickled."""
+    formats = import_module("cellsne.readers.formats").FORMATS
+    return next(format for format in formats if format.name == name)
+
 
 @dataclass(frozen=True)
 class Found:
@@ -74,3 +84,10 @@ class Found:
     metadata: File | None = None
     # The name of the folder or archive that was searched for it.
     folder: str | None = None
+    # Its row in a sample sheet, in words.
+    where: str | None = None
+
+    @property
+    def files(self) -> list[File]:
+        """Those that its counts are read from."""
+        return [self.file, *self.companions.values()]

@@ -1,10 +1,12 @@
 """What every reader is given, and what it gives back."""
 
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -17,6 +19,8 @@ from cellsne.readers.io.files import reading
 from cellsne.readers.matrices.sparse import Matrix, clean
 from cellsne.readers.matrices.spill import Deferred
 from cellsne.settings.inputs import InputSettings
+
+_MANY_SAMPLES = 3
 
 
 @dataclass
@@ -69,6 +73,8 @@ class Dataset:
     colors: dict[str, dict[str, str]] = field(default_factory=dict)
     # What uns["log1p"] says, which counts only if the values are logged and do not tell.
     stated_log_base: float | None = None
+    # The `Selection` of a sample that was stored with its features chosen already.
+    selection: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.matrix, Deferred):
@@ -108,6 +114,22 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     shown = [str(name) for name in names]
     rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def said_once(messages: Iterable[str]) -> list[str]:
+    """Remarks on several files that differ only in the file and in numbers, as one remark."""
+    alike: dict[str, list[str]] = {}
+    for message in messages:
+        _, colon, rest = message.partition(": ")
+        alike.setdefault(re.sub(r"\d[\d,.]*", "0", rest) if colon else message, []).append(message)
+    said = []
+    for group in alike.values():
+        files = [message.partition(": ")[0] for message in group]
+        if len(set(files)) < _MANY_SAMPLES:
+            said += group
+        else:
+            said.append(f"{group[0]} Likewise in {len(files) - 1:,} more: {listed(files[1:], 2)}.")
+    return said
 
 
 def no_such(name: str, kind: str, wanted: str, flag: str, offered: Iterable[str]) -> InputError:

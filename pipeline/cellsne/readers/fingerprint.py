@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from xxhash import xxh3_128
@@ -30,7 +30,7 @@ def _found(inputs: Inputs, settings: InputSettings) -> list[Found]:
 
 
 def _parts(sample: Found) -> list[File]:
-    return [sample.file, *sample.companions.values(), *filter(None, [sample.metadata])]
+    return [*sample.files, *filter(None, [sample.metadata])]
 
 
 def input_files(inputs: Inputs, settings: InputSettings, *, searched: bool = True) -> list[File]:
@@ -48,30 +48,52 @@ def input_paths(inputs: Inputs, settings: InputSettings) -> list[str]:
     return [file.location for file in input_files(inputs, settings)]
 
 
+class Digests(NamedTuple):
+    whole: str
+    # Of each sample's own files, by the location of its matrix.
+    of_samples: dict[str, str]
+
+
 def fingerprint(
     inputs: Inputs, settings: InputSettings, threads: int = 1, *, with_tables: bool = False
 ) -> str:
     """Of the counts. Run folders of format 1 recorded it `with_tables`, those of --obs."""
+    return digests(inputs, settings, threads, with_tables=with_tables).whole
+
+
+def digests(
+    inputs: Inputs, settings: InputSettings, threads: int = 1, *, with_tables: bool = False
+) -> Digests:
     samples = _found(inputs, settings)
     # Whatever reaches the result besides the bytes: sample names, and a sheet's columns.
     labels: list[Any] = [_digest_anndata(inputs, settings)] if is_anndata(inputs) else []
-    files = []
+    # Each file, with the digest of the sample whose counts it holds.
+    files, of_samples = [], {}
     for sample in samples:
         is_named = len(samples) > 1 or sample.columns is not None
         labels.append([sample.name if is_named else "", sample.columns, list(sample.companions)])
-        parts = [_contents(file) for file in _parts(sample)]
-        if sample.format is ZARR:
-            labels.append([f"/{file.path_in(sample.file)}" for file, _ in parts[0]])
-        files += [each for part in parts for each in part]
+        parts = [(file, _contents(file)) for file in _parts(sample)]
+        inner = [
+            f"/{file.path_in(sample.file)}" for file, _ in parts[0][1] if sample.format is ZARR
+        ]
+        labels += [inner] * (sample.format is ZARR)
+        own = xxh3_128(frames.pack_json([list(sample.companions), inner]).data)
+        of_samples[sample.file.location] = own
+        files += [
+            (each, None if f is sample.metadata else own) for f, part in parts for each in part
+        ]
     for file in map(File.at, as_tuple(settings.obs) if with_tables else ()):
         labels.append(sample_name(file) if len(samples) > 1 else "")
-        files += _contents(file)
-    digest = xxh3_128(frames.pack_json(labels).data)
+        files += [(each, None) for each in _contents(file)]
+    whole = xxh3_128(frames.pack_json(labels).data)
+    pieces = [((*each, start), owner) for each, owner in files for start in _piece_starts(*each)]
     with ThreadPoolExecutor(threads) as pool:
-        pieces = [(*each, start) for each in files for start in _piece_starts(*each)]
-        for piece in pool.map(lambda piece: _digest_piece(*piece), pieces):
-            digest.update(piece)
-    return f"xxh3-128:{digest.hexdigest()}"
+        found = pool.map(lambda piece: _digest_piece(*piece[0]), pieces)
+        for (_, owner), piece in zip(pieces, found, strict=True):
+            for digest in filter(None, (whole, owner)):
+                digest.update(piece)
+    hashes = {location: digest.hexdigest() for location, digest in of_samples.items()}
+    return Digests(f"xxh3-128:{whole.hexdigest()}", hashes)
 
 
 def _contents(file: File) -> list[tuple[File, dict[str, Any]]]:

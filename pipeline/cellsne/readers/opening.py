@@ -24,9 +24,10 @@ from cellsne.readers.names.genes import make_unique
 from cellsne.readers.samples.annotations import separate
 from cellsne.readers.samples.combine import Combined, Sample, combine
 from cellsne.readers.samples.folders import as_cells, find_in_folder, sample_name
+from cellsne.readers.samples.libraries import with_libraries
 from cellsne.readers.samples.metadata import given_tables, join_metadata
 from cellsne.readers.samples.selection import Selection
-from cellsne.readers.samples.sheet import read_sheet
+from cellsne.readers.samples.sheet import SheetRow, naming_row, read_sheet
 from cellsne.readers.samples.versions import one_version_each
 from cellsne.settings.inputs import InputSettings, as_tuple
 
@@ -101,22 +102,26 @@ def _find(
             beside = list(linked) if file.is_download else file.parent.listing()[0]
             names = format.companions(file, beside)
     if format.is_table and not in_sheet and (rows := read_sheet(file, context)) is not None:
-        return [
-            replace(
-                _only(row.name, row.file, _find(row.file, context, in_sheet=True)),
-                name=row.name,
-                columns=row.columns,
-                metadata=row.metadata,
-                folder=None,
-            )
-            for row in rows
-        ]
+        return [_find_row(row, context) for row in rows]
     if format.is_table and is_companion(file):
         raise InputError(
             f"{file.name} lists the barcodes or features of a matrix, and holds no counts.",
             "Give the .mtx file beside it, or their folder.",
         )
     return [Found(sample_name(file), format, file, names)]
+
+
+def _find_row(row: SheetRow, context: Context) -> Found:
+    with naming_row(row.where, row.name):
+        found = _only(row.name, row.file, _find(row.file, context, in_sheet=True))
+    return replace(
+        found,
+        name=row.name,
+        columns=row.columns,
+        metadata=row.metadata,
+        folder=None,
+        where=row.where,
+    )
 
 
 def _only(name: str, file: File, found: list[Found]) -> Found:
@@ -168,11 +173,30 @@ def _read(found: Found, context: Context) -> Dataset:
 def open_samples(inputs: Inputs, context: Context) -> list[Sample]:
     if is_anndata(inputs):
         return [Sample("sample", separate(read_held(inputs, context), context, guess=False))]
-    found = [each for given in find_samples(inputs, context) for each in _unpacked(given, context)]
+    found = []
+    for given in find_samples(inputs, context):
+        with naming_row(given.where, given.name):
+            found += _unpacked(given, context)
+    datasets = [open_sample(sample, context) for sample in found]
+    if len(found) == 1 and found[0].columns is None:
+        datasets[0].obs = with_libraries(found[0], datasets[0].obs, context)
+    return as_samples(found, datasets, context)
+
+
+def open_sample(found: Found, context: Context) -> Dataset:
+    """`found` is one sample, though it may be in an archive."""
+    with naming_row(found.where, found.name):
+        return _read(_unpacked(found, context)[0], context)
+
+
+def as_samples(
+    found: Sequence[Found], datasets: Sequence[Dataset], context: Context
+) -> list[Sample]:
+    """With names that differ, and without other versions of the same cells."""
     names = make_unique(pd.Index([sample.name for sample in found], dtype=object))
     samples = [
-        Sample(name, _read(sample, context), sample.columns, sample.metadata, sample.folder)
-        for name, sample in zip(names, found, strict=True)
+        Sample(name, dataset, each.columns, each.metadata, each.folder, each.where)
+        for name, each, dataset in zip(names, found, datasets, strict=True)
     ]
     return one_version_each(samples, context)
 
@@ -186,7 +210,7 @@ def preflight(inputs: Inputs, settings: InputSettings) -> tuple[int, int] | None
         for file in map(File.at, as_tuple(settings.obs)):
             detect(file, replace(context, settings=replace(settings, worksheet=None)))
         parts = [
-            Selection.of(_read(sample, context), context)
+            Selection.of(open_sample(sample, context), context)
             for sample in samples
             if sample.format.opens_quickly
         ]

@@ -1,9 +1,12 @@
 """The input as the stages see it: clean blocks of cells, cut the same way for every format."""
 
 import logging
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +14,10 @@ import pandas as pd
 
 from cellsne.core import frames
 from cellsne.core.records import OPTIONAL, Record
-from cellsne.core.sparse import Csr, SparseRows
+from cellsne.core.sparse import Csr, SparseRows, stack
 from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
-from cellsne.readers.dataset import clean_rows
+from cellsne.readers.dataset import clean_rows, said_once
 from cellsne.readers.matrices.containers import StoredMatrix
 from cellsne.readers.matrices.sparse import move_columns
 from cellsne.readers.names.mitochondria import mitochondrial
@@ -22,6 +25,7 @@ from cellsne.readers.names.mitochondria import mitochondrial
 Values = Literal["counts", "fractional", "logged", "scaled", "representation"]
 # The kinds of values that may be negative.
 SIGNED = ("scaled", "representation")
+PART_BLOCK_CELLS = 8192
 
 
 def cells_per_block(n_cells: int) -> int:
@@ -34,21 +38,62 @@ def spans(n_cells: int) -> list[tuple[int, int]]:
     return [(start, min(start + size, n_cells)) for start in range(0, n_cells, size)]
 
 
+@dataclass(frozen=True)
+class Part:
+    """One sample's cells by its own genes, as its task stored them."""
+
+    shape: tuple[int, int]
+    # The first is the sample's description, and each other has `PART_BLOCK_CELLS` cells.
+    blocks: Sequence[SparseRows]
+    # A hash of its list of genes.
+    genes: str
+    # A hash of all that it was made from.
+    key: str = ""
+
+    def rows(self, start: int, stop: int) -> Csr:
+        pieces = []
+        for number in range(start // PART_BLOCK_CELLS, -(-stop // PART_BLOCK_CELLS)):
+            block, first = self.blocks[number + 1], number * PART_BLOCK_CELLS
+            low, high = max(start - first, 0), min(stop - first, PART_BLOCK_CELLS)
+            indptr = block.rows(low, high + 1).indptr
+            entries = block.rows(int(indptr[0]), int(indptr[-1]))
+            pieces.append(Csr(indptr - indptr[0], entries.indices, entries.data))
+        return stack(pieces)
+
+
+@dataclass(frozen=True)
+class InputSample:
+    """A file's worth of consecutive cells of the input."""
+
+    name: str
+    cells: int
+    # What joining samples has added to each of its barcodes.
+    suffix: str = ""
+    # For a few barcodes, the cell's non-zeros and their sum, by which the sample is known again.
+    depths: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    # The limits on cells that its row of a sample sheet gives.
+    limits: Mapping[str, float] = field(default_factory=dict)
+
+
 class Description(Record):
-    """Its block also holds the frames "obs" and "var"."""
+    """Its block also holds the frames "obs" and "var".
+
+    If the genes of a `Part` are not those of "var", "genes-HASH" has their places there.
+    """
 
     facts: np.ndarray  # JSON
     # For each column of the input, its place among the genes, or -1.
     destination: np.ndarray
     annotation_notes: np.ndarray = stored_as("asides", default=OPTIONAL)  # JSON
     colors: np.ndarray = OPTIONAL  # JSON
+    samples: np.ndarray = OPTIONAL  # JSON: each `InputSample`
 
 
 @dataclass(frozen=True)
 class Source:
     """Small and free of handles, so that it can be an argument of any task.
 
-    Cells come from `copies`, the last `n_blocks` of which are theirs, or else from `original`.
+    Cells come from `original`, from `parts`, or from `copies`, whose last `n_blocks` are theirs.
     """
 
     shape: tuple[int, int]
@@ -56,8 +101,9 @@ class Source:
     description: Description
     copies: Sequence[SparseRows] = ()
     original: StoredMatrix | None = None
-    # Whether it was read with --reading literal, as every run was before that setting.
-    is_literal: bool = True
+    # Whether mitochondrial genes are told by their prefix alone, as release 0.2 told them.
+    mitochondria_by_prefix: bool = stored_as("is_literal", default=True)
+    parts: Sequence[Part] = ()
 
     @property
     def n_blocks(self) -> int:
@@ -71,6 +117,8 @@ class Source:
         """Sorted and finite, with no repeats or zeros. Callers must not write to it."""
         if self.original is not None:
             return self._read_original(self.original, index)
+        if self.parts:
+            return self._read_parts(*self.span(index))
         return self.copies[len(self.copies) - self.n_blocks + index].to_csr()
 
     def _read_original(self, matrix: StoredMatrix, index: int) -> Csr:
@@ -79,6 +127,28 @@ class Source:
         if matrix.shape == self.shape:
             return rows
         return move_columns(rows, self.description.destination, self.shape[1])
+
+    def _read_parts(self, start: int, stop: int) -> Csr:
+        pieces = []
+        for number in range(bisect(self._firsts, start) - 1, bisect(self._firsts, stop - 1)):
+            part, first = self.parts[number], self._firsts[number]
+            if part.shape[0]:
+                rows = part.rows(max(start - first, 0), min(stop - first, part.shape[0]))
+                with suppress(KeyError):
+                    places = self.description.block[f"genes-{part.genes}"]
+                    rows = move_columns(rows.widened(), places, self.shape[1])
+                pieces.append(rows)
+        return stack(pieces).widened()
+
+    @cached_property
+    def _firsts(self) -> list[int]:
+        return list(accumulate((part.shape[0] for part in self.parts), initial=0))
+
+    def samples(self) -> list[InputSample]:
+        """Empty for an input that was read by a release before 0.4."""
+        with suppress(KeyError):
+            return [InputSample(**each) for each in frames.unpack_json(self.description.samples)]
+        return []
 
     def dense(self, index: int) -> np.ndarray:
         return self.block(index).to_scipy(self.shape[1]).toarray()
@@ -103,7 +173,7 @@ class Source:
         return frames.unpack_json(self.description.facts).get("is_cytometry", False)
 
     def mitochondrial(self) -> np.ndarray:
-        return mitochondrial(self.var(), by_prefix_only=self.is_literal)
+        return mitochondrial(self.var(), by_prefix_only=self.mitochondria_by_prefix)
 
     def not_counts(self) -> InputError:
         """What is the matter with logged or scaled values, and where the counts may be."""
@@ -122,7 +192,7 @@ class Source:
         facts = frames.unpack_json(self.description.facts)
         with suppress(KeyError):
             facts["notes"] += frames.unpack_json(self.description.annotation_notes)
-        return facts
+        return facts | {kind: said_once(facts[kind]) for kind in ("notes", "warnings")}
 
 
 def announce(facts: Mapping[str, Any]) -> None:

@@ -43,6 +43,13 @@ class InputSettings:
         "intersection",
         "genes kept of several samples; in a union, a gene that a sample lacks counts as zero",
     )
+    libraries: str = setting(
+        "auto",
+        "the aggregation.csv that names the libraries of `cellranger aggr` as samples; numbered "
+        "needs no table, and none keeps them as one sample; auto looks beside the matrix",
+        path=True,
+        before="none",
+    )
     obs: str | tuple[str, ...] | None = setting(
         None, "tables of cell metadata, joined by barcode", path=True
     )

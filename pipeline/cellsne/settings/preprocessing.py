@@ -6,6 +6,8 @@ from typing import Literal
 from cellsne.errors import InputError
 from cellsne.settings.declare import flag, setting
 
+CELL_LIMITS = ("min_genes", "max_genes", "min_counts", "max_counts", "max_mito")
+
 
 @dataclass(frozen=True, kw_only=True)
 class PreprocessingSettings:

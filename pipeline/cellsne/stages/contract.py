@@ -117,6 +117,8 @@ class Stage(Generic[R]):
     size: Callable[[R, Size | None], Size] | None = None
     # Whether two blocks of a step mean the same, where an earlier release stored them otherwise.
     same_block: Callable[[str, Block, Block], bool] = lambda step, ours, theirs: False
+    # Likewise for two whole results, in place of any comparison of their blocks.
+    same_result: Callable[[R, R], bool] | None = None
 
     # The rest is what it publishes. Of the finished stages with one role, the last one has it.
     role: Role | None = None
@@ -263,3 +265,5 @@ class Context(Results):
     inputs: Inputs
     # A local folder, not yet made, for unpacked archives. It stays until the run is cleaned.
     scratch: Path
+    # A hash of each sample's files, by the location of its matrix.
+    digests: Mapping[str, str] = field(default_factory=dict)

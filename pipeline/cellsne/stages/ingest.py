@@ -1,36 +1,50 @@
 """Ingest: describe the input, and copy it into blocks of cells unless it is quick to read as is."""
 
-from collections.abc import Generator
-from contextlib import closing
-from dataclasses import fields, replace
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from cellsne.compat.reading import reading_rules
 from cellsne.core import frames
 from cellsne.core.ahead import made_ahead
 from cellsne.core.blocks import Runner
 from cellsne.core.machine import usable_cores
-from cellsne.core.records import OPTIONAL, Arrays, Block, MemoryBlock, Records
+from cellsne.core.records import OPTIONAL, Arrays, Block, MemoryBlock, Record, Records
 from cellsne.core.sparse import SparseRows, compact
+from cellsne.errors import InputError
 from cellsne.execution.budget import MemoryEstimate
+from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context
 from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.matrices.held import is_anndata
 from cellsne.readers.opening import (
     Inputs,
+    as_samples,
     assemble,
     find_samples,
     open_samples,
     scratch_context,
 )
+from cellsne.readers.samples import stored
 from cellsne.readers.samples.combine import Combined
-from cellsne.readers.source import Description, Source, spans
+from cellsne.readers.samples.libraries import NONE, NUMBERED
+from cellsne.readers.source import Description, Part, Source, spans
 from cellsne.settings import Settings
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
 from cellsne.stages.contract import Size, for_readers
 from cellsne.stages.published import Work
+from cellsne.store.hashing import hash_json
+
+_SETTINGS = tuple(field.name for field in fields(InputSettings) if field.name != "obs")
+_OF_ONE_SAMPLE = [name for name in _SETTINGS if name not in ("join", "libraries")]
+# Raised whenever a sample's own blocks would have other bits.
+_SAMPLE_VERSION = 1
 
 
 def ingest(
@@ -39,6 +53,81 @@ def ingest(
     settings: InputSettings,
     scratch: Path | None = None,
     threads: int = 1,
+    digests: Mapping[str, str] = {},
+) -> Source:
+    """`digests` are those of `fingerprint.Digests.of_samples`."""
+    context = Context(settings, Path())
+    found = [] if is_anndata(inputs) else find_samples(inputs, context)
+    # How many samples an archive holds is known only once it is unpacked.
+    is_known = all(each.format.unpack is None or each.columns is not None for each in found)
+    if is_known and (len(found) > 1 or any(each.columns is not None for each in found)):
+        return _ingest_samples(runner, found, context, scratch, digests)
+    return _ingest_one(runner, inputs, settings, scratch, threads)
+
+
+def _ingest_samples(
+    runner: Runner,
+    found: list[Found],
+    context: Context,
+    scratch: Path | None,
+    digests: Mapping[str, str],
+) -> Source:
+    """Each sample is read by its own task, unless an earlier run has read the same bytes."""
+    settings = context.settings
+    reading = [_SAMPLE_VERSION, {name: getattr(settings, name) for name in _OF_ONE_SAMPLE}]
+    keys = [
+        hash_json([digests.get(each.file.location, each.file.location), *reading]) for each in found
+    ]
+    stamps = [[file.stamp() for file in each.files if file.is_local] for each in found]
+    tasks = _Samples(found, stamps, settings, scratch)
+    blocks = runner.map_keyed("sample", keys, tasks.convert, can_run=tasks.is_seen)
+    [block] = runner.stream("study", lambda _: iter([_join(found, blocks, context)]))
+    used = frames.unpack_json(block["parts"])
+    parts = [
+        Part(tuple(shape), Records(SparseRows, blocks[number]), genes, keys[number])
+        for number, shape, genes in used
+    ]
+    return replace(_source(block, settings), parts=parts)
+
+
+@dataclass(frozen=True)
+class _Samples:
+    found: list[Found]
+    stamps: list[list[Any]]
+    settings: InputSettings
+    scratch: Path | None
+
+    def is_seen(self, index: int) -> bool:
+        """Whether this machine has the sample's files as the driver has them."""
+        with suppress(InputError):
+            files = self.found[index].files
+            return [file.stamp() for file in files if file.is_local] == self.stamps[index]
+        return False
+
+    def convert(self, index: int) -> Iterator[Record]:
+        scratch = self.scratch and self.scratch / f"sample{index}"
+        return stored.convert(self.found[index], self.settings, scratch)
+
+
+def _join(found: list[Found], blocks: list[Sequence[Block]], context: Context) -> Arrays:
+    """The description of the samples together."""
+    datasets = stored.restore(blocks, context)
+    for each, dataset in zip(found, datasets, strict=True):
+        # The blocks may have been made from a copy of the file.
+        dataset.name = each.file.name
+    combined = assemble(as_samples(found, datasets, context), context)
+    numbers = {id(dataset): number for number, dataset in enumerate(datasets)}
+    arrays, used = dict(_describe(combined, None, context)), []
+    for part in combined.parts:
+        assert isinstance(part, stored.StoredSelection)
+        used.append([numbers[id(part.dataset)], part.dataset.matrix.shape, part.facts["genes"]])
+        if not np.array_equal(part.destination, np.arange(part.width)):
+            arrays[f"genes-{part.facts['genes']}"] = part.destination
+    return arrays | {"parts": frames.pack_json(used)}
+
+
+def _ingest_one(
+    runner: Runner, inputs: Inputs, settings: InputSettings, scratch: Path | None, threads: int
 ) -> Source:
     """The first block describes the input. Any others are its cells, converted on the driver."""
     blocks = runner.stream("input", partial(_convert, inputs, settings, scratch, threads))
@@ -69,8 +158,8 @@ def _source(block: Block, settings: InputSettings) -> Source:
     description = Description.of(block)
     facts = frames.unpack_json(description.facts)
     cells, width = facts["shape"]
-    is_literal = settings.reading == "literal"
-    return Source((cells, width), facts["values"], description, is_literal=is_literal)
+    by_prefix = not reading_rules(settings.reading).infers_mitochondrial_genes
+    return Source((cells, width), facts["values"], description, mitochondria_by_prefix=by_prefix)
 
 
 def _copy_block(index: int, source: Source) -> SparseRows:
@@ -114,7 +203,7 @@ def _in_place(combined: Combined, inputs: Inputs, context: Context) -> dict[str,
 
 def _describe(combined: Combined, in_place: dict[str, object] | None, context: Context) -> Arrays:
     problem = combined.not_counts()
-    facts = {
+    facts: dict[str, Any] = {
         "shape": combined.shape,
         "values": combined.values,
         "not_counts": problem and [problem.cause, problem.remedy],
@@ -122,10 +211,13 @@ def _describe(combined: Combined, in_place: dict[str, object] | None, context: C
         "notes": context.notes,
         "warnings": context.warnings,
     }
+    facts |= {"log_base": combined.log_base} if combined.log_base else {}
+    facts |= {"is_cytometry": True} if combined.parts[0].dataset.is_cytometry else {}
     colors = combined.parts[0].dataset.colors
     description = Description(
         facts=frames.pack_json(facts),
-        destination=combined.parts[0].destination,
+        destination=combined.parts[0].places_of_columns(),
+        samples=frames.pack_json(list(map(asdict, combined.input_samples()))),
         annotation_notes=frames.pack_json(context.annotation_notes)
         if context.annotation_notes
         else OPTIONAL,
@@ -140,7 +232,7 @@ def _compute(context: contract.Context) -> Source:
     inputs = for_readers(context.inputs)
     # The tables of --obs are the metadata stage's to join.
     settings = context.settings.updated(obs=None)
-    source = ingest(context.runner, inputs, settings, context.scratch, threads)
+    source = ingest(context.runner, inputs, settings, context.scratch, threads, context.digests)
     source.announce()
     return source
 
@@ -149,6 +241,26 @@ def _size(source: Source, _: Size | None) -> Size:
     cells, genes = source.shape
     middle = source.block((source.n_blocks - 1) // 2)
     return Size(cells, cells, genes, float(np.diff(middle.indptr).mean()), is_filtered=False)
+
+
+def _sources(settings: Settings) -> dict[str, Any]:
+    is_file = settings.libraries not in ("auto", NONE, NUMBERED)
+    return {"libraries": settings.libraries} if is_file else {}
+
+
+def _same_input(ours: Source, theirs: Source) -> bool:
+    """Releases have stored the same cells in several ways, and notes name paths that may move."""
+    if (ours.shape, ours.values) != (theirs.shape, theirs.values):
+        return False
+    are_stored = ours.original is None and theirs.original is None
+    blocks = range(ours.n_blocks if are_stored else 0)
+    # Format 1 joined the tables of --obs here, so `theirs` may have more columns.
+    obs = ours.obs()
+    return (
+        ours.var().equals(theirs.var())
+        and obs.equals(theirs.obs().reindex(columns=obs.columns))
+        and all(all(map(np.array_equal, ours.block(n), theirs.block(n))) for n in blocks)
+    )
 
 
 def _work(size: Size, settings: Settings) -> Work:
@@ -161,7 +273,9 @@ STAGE = contract.Stage(
     version=1,
     result=Source,
     compute=_compute,
-    settings=tuple(field.name for field in fields(InputSettings) if field.name != "obs"),
+    settings=_SETTINGS,
+    sources=_sources,
+    same_result=_same_input,
     reads_input=True,
     memory=lambda size, settings: MemoryEstimate(300 * size.input_cells, 20 * size.block_nonzeros),
     size=_size,

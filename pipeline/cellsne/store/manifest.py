@@ -147,6 +147,14 @@ def map_file(key: str) -> str:
     return f"{MAPS}/{key}.json"
 
 
+def map_in(location: str) -> tuple[str, str] | None:
+    """The run folder and the name within it, if this is the file of a kept map."""
+    place = parse(location)
+    if place.parent.name == MAPS and place.name.endswith(".json"):
+        return str(place.parent.parent), f"{MAPS}/{place.name}"
+    return None
+
+
 def keep_map(storage: Storage, manifest: dict[str, Any]) -> None:
     write_manifest(storage, manifest, map_file(map_key(manifest)))
 

@@ -180,6 +180,22 @@ class Storage:
         with self._explained("write", new):
             _replace(f"{self.root}/{name}", f"{self.root}/{new}")
 
+    def copy_folder(self, name: str, new: str) -> None:
+        """The deepest files first, so that no record appears before the files that it describes."""
+        # A rename onto another link to the same file would leave both in place.
+        self.remove(new)
+        for file in sorted(self.sizes(name), key=lambda file: -file.count("/")):
+            if not is_partial(file):
+                self._copy(file, new + file.removeprefix(name))
+
+    def _copy(self, name: str, new: str) -> None:
+        """By a hard link where there are any, which is safe since no file is written in place."""
+        with self._explained("write", new), self._replacing(new) as partial:
+            try:
+                os.link(f"{self.root}/{name}", partial)
+            except OSError:
+                shutil.copyfile(f"{self.root}/{name}", partial)
+
     def _found(self, name: str, use: Callable[[Path], T]) -> T:
         """NFS remembers for a minute that a file was absent, though another host has written it.
 
@@ -337,10 +353,13 @@ class RemoteStorage(Storage):
                 fs.rm_file(file)
 
     def move(self, name: str, new: str) -> None:
+        self._copy(name, new)
+        with self._request("delete", name) as (fs, path):
+            fs.rm_file(path)
+
+    def _copy(self, name: str, new: str) -> None:
         with self._request("write", new) as (fs, path):
-            old = path.removesuffix(new) + name
-            fs.cp_file(old, path)
-            fs.rm_file(old)
+            fs.cp_file(path.removesuffix(new) + name, path)
 
     @contextmanager
     def _request(self, action: str, name: str) -> Iterator[tuple[Any, str]]:

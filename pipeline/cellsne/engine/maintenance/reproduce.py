@@ -8,10 +8,11 @@ from cellsne.engine import graph
 from cellsne.engine.request import Request
 from cellsne.engine.stored import is_input_of
 from cellsne.errors import InputError, warn
+from cellsne.readers.samples.libraries import NONE, NUMBERED
 from cellsne.settings import Settings
 from cellsne.store import manifest as layout
 from cellsne.store.blocks import StoredBlock
-from cellsne.store.completion import Completion
+from cellsne.store.completion import Completion, find_result
 from cellsne.store.storage import Storage, open_storage
 
 
@@ -32,6 +33,9 @@ def request_from(
         )
     settings = Settings.stored(manifest["settings"])
     recorded = settings.of_results() | {"until": settings.until}
+    if inputs and recorded["libraries"] not in (NONE, NUMBERED):
+        # The table has moved with the matrix.
+        recorded["libraries"] = "auto"
     for setting in ("init", "subset"):
         # It moves with the folder.
         if name := layout.given_name(recorded[setting], setting):
@@ -51,8 +55,7 @@ def request_from(
 
 def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
     """Whether each stage of the copy has the same bits. None if the original lacks its steps."""
-    manifest = layout.read_manifest(original)
-    ours, theirs = layout.read_manifest(copy)["stages"], manifest["stages"]
+    ours, theirs = (layout.read_manifest(each)["stages"] for each in (copy, original))
     verdicts: dict[str, bool | None] = {}
     for stage in graph.of_run():
         name = stage.name
@@ -60,13 +63,13 @@ def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
             continue
         old = _blocks(original, theirs[name]) if name in theirs else {}
         expected, found = ({at: b.digests() for at, b in each.items()} for each in (old, new))
-        if old and name == "ingest" and "metadata" in ours and manifest["cellsne_format"] == 1:
-            # Format 1 joined the tables in ingest.
-            for joined in _blocks(copy, ours["metadata"]).values():
-                found["input", 0] |= joined.digests()
-        if old and name == "ingest":
-            # Their notes name the input's path, which may have moved.
-            del expected["input", 0]["facts"]
+        if old and stage.same_result:
+            results = (
+                find_result(*at, stage.result)
+                for at in [(copy, ours[name]), (original, theirs[name])]
+            )
+            verdicts[name] = stage.same_result(*results)
+            continue
         # Arrays that a later release added are not compared.
         same = (
             at in new

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from cellsne.errors import InputError
 from cellsne.readers.dataset import Context, Dataset, listed, named
 from cellsne.readers.io.files import File
 from cellsne.readers.names import genes
-from cellsne.readers.samples.selection import Selection, not_counts
-from cellsne.readers.source import SIGNED, Values
+from cellsne.readers.samples.selection import Selection
+from cellsne.readers.samples.sheet import limits_in
+from cellsne.readers.source import SIGNED, InputSample, Values
 
 # Of the smaller of two gene lists. Human and mouse symbols share about 0.1%.
 MIN_SHARED_GENES = 0.1
+_DEPTH_CELLS = 48
 
 
 @dataclass
@@ -29,12 +32,18 @@ class Sample:
     metadata: File | None = None
     # The folder or archive in which it was found, unless the user named the sample itself.
     folder: str | None = None
+    # Its row in a sample sheet, in words.
+    where: str | None = None
+
+    def __str__(self) -> str:
+        return self.name if self.where is None else f"{self.name} ({self.where})"
 
 
 @dataclass
 class Combined:
     """All that a run reads."""
 
+    samples: Sequence[Sample]
     parts: list[Selection]
     obs: pd.DataFrame
     var: pd.DataFrame
@@ -49,7 +58,17 @@ class Combined:
     def not_counts(self) -> InputError | None:
         if self.values not in ("logged", "scaled"):
             return None
-        return not_counts(self.parts[0].dataset, self.values)
+        return self.parts[0].not_counts(self.values)
+
+    def input_samples(self) -> list[InputSample]:
+        found, first = [], 0
+        for sample in self.samples:
+            names = sample.dataset.obs.index
+            is_renamed = len(names) > 0 and self.obs.index[first] == f"{names[0]}-{sample.name}"
+            suffix, limits = f"-{sample.name}" * is_renamed, limits_in(sample.columns or {})
+            found.append(InputSample(sample.name, len(names), suffix, _depths(sample), limits))
+            first += len(names)
+        return found
 
     def rows(self, start: int, stop: int) -> Csr:
         pieces, first = [], 0
@@ -62,11 +81,25 @@ class Combined:
         return stack(pieces)
 
 
+def _depths(sample: Sample) -> dict[str, tuple[int, float]]:
+    """The non-zeros and the sum of each of the first few cells that has any."""
+    names = sample.dataset.obs.index
+    if not len(names):
+        return {}
+    rows = sample.dataset.rows(0, min(len(names), _DEPTH_CELLS), signed=True)
+    spans = zip(names, pairwise(rows.indptr.tolist()), strict=False)
+    return {
+        name: (stop - start, float(rows.data[start:stop].sum(dtype=np.float64)))
+        for name, (start, stop) in spans
+        if stop > start
+    }
+
+
 def combine(samples: Sequence[Sample], context: Context) -> Combined:
     parts = [Selection.of(sample.dataset, context) for sample in samples]
     values = _common_values(samples, parts, context)
     base = _common_log_base(samples, parts, context) if values == "logged" else None
-    for part in parts:
+    for part in _with_distinct_genes(parts).values():
         if not part.dataset.is_cytometry and (dates := genes.turned_into_dates(part.var)):
             context.warn(
                 f"{part.dataset.name}: a spreadsheet seems to have turned gene names into dates "
@@ -80,7 +113,15 @@ def combine(samples: Sequence[Sample], context: Context) -> Combined:
     what = _feature_word(parts)
     var = named([]) if values == "representation" else _with_unique_names(var, what, context)
     obs = _join_cells(samples, context)
-    return Combined(parts, _with_unique_names(obs, "cell", context), var, values, base)
+    return Combined(samples, parts, _with_unique_names(obs, "cell", context), var, values, base)
+
+
+def _with_distinct_genes(parts: list[Selection]) -> dict[int, Selection]:
+    """The first part of each list of genes. Stored samples with equal lists share one frame."""
+    first: dict[int, Selection] = {}
+    for part in parts:
+        first.setdefault(id(part.var), part)
+    return first
 
 
 def _feature_word(parts: list[Selection]) -> str:
@@ -102,7 +143,10 @@ def _common_values(samples: Sequence[Sample], parts: list[Selection], context: C
             context.note("The values are fractional, and are taken as counts.")
         return "fractional"
     if len(set(kinds)) > 1:
-        each = listed(f"{sample.name} {kind}" for sample, kind in zip(samples, kinds, strict=True))
+        # The odd ones first.
+        pairs = sorted(zip(samples, kinds, strict=True), key=lambda pair: kinds.count(pair[1]))
+        each = listed(f"{sample.name} {kind}" for sample, kind in pairs)
+        each += f". See {pairs[0][0].where}" * bool(pairs[0][0].where)
         raise InputError(
             f"The samples hold different kinds of values: {each}.",
             "Give raw counts for every sample; --layer chooses where they are.",
@@ -140,15 +184,18 @@ def _with_unique_names(frame: pd.DataFrame, what: str, context: Context) -> pd.D
 
 def _match(samples: Sequence[Sample], parts: list[Selection], context: Context) -> pd.DataFrame:
     """Point each part's features at the common list of genes, and give that list."""
-    frames = [part.var for part in parts]
+    distinct = _with_distinct_genes(parts)
+    frames = [part.var for part in distinct.values()]
+    first_samples = {id(part): sample for part, sample in zip(parts, samples, strict=True)}
+    examples = [first_samples[id(part)] for part in distinct.values()]
     matched_by, keys = genes.match_genes(frames)
     what = _feature_word(parts)
     kin = "panel" if parts[0].dataset.is_cytometry else "species"
     fullest = max(range(len(keys)), key=lambda number: len(keys[number]))
-    for sample, own in zip(samples, keys, strict=True):
+    for sample, own in zip(examples, keys, strict=True):
         if (count := own.isin(keys[fullest]).sum()) < MIN_SHARED_GENES * len(own):
             raise InputError(
-                f"The samples {sample.name} and {samples[fullest].name} share almost no {what}s: "
+                f"The samples {sample} and {examples[fullest]} share almost no {what}s: "
                 f"{count:,} of {len(own):,}, matched by {matched_by}. One has {listed(own[:3])}; "
                 f"the other has {listed(keys[fullest][:3])}.",
                 f"Check that they are of one {kin} and name {what}s alike, or run them one by one.",
@@ -161,18 +208,20 @@ def _match(samples: Sequence[Sample], parts: list[Selection], context: Context) 
     n_shared = int((first & in_all).sum())
     if not is_union and n_shared < MIN_SHARED_GENES * min(map(len, keys)):
         raise InputError(
-            f"Almost no {what}s are in all {len(keys)} samples: {n_shared:,} of {first.sum():,}.",
+            f"Almost no {what}s are in all {len(parts)} samples: {n_shared:,} of {first.sum():,}.",
             f"Keep every {what} with --join union.",
         )
     context.note(
-        f"{len(keys)} samples, with {what}s matched by {matched_by}: {n_shared:,} of "
+        f"{len(parts)} samples, with {what}s matched by {matched_by}: {n_shared:,} of "
         f"{first.sum():,} are in every sample. Kept the {context.settings.join}"
         + (f", with zeros where a sample lacks a {what}." if is_union else "; see --join.")
     )
     common = every[chosen]
-    for part, own in zip(parts, keys, strict=True):
-        part.destination[part.destination >= 0] = common.get_indexer(own)
-        part.width = len(common)
+    places = {
+        genes_id: common.get_indexer(own) for genes_id, own in zip(distinct, keys, strict=True)
+    }
+    for part in parts:
+        part.move_to(places[id(part.var)], len(common))
     return _concatenate(frames)[chosen]
 
 

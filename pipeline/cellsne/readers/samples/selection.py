@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ class Selection:
 
     @classmethod
     def of(cls, dataset: Dataset, context: Context) -> "Selection":
+        if dataset.selection is not None:
+            return dataset.selection
         kept = _kept_types(dataset, context) & _kept_genome(dataset, context)
         if not kept.any():
             raise InputError(
@@ -41,9 +43,26 @@ class Selection:
             )
         return cls(dataset, np.where(kept, np.cumsum(kept) - 1, -1), int(kept.sum()))
 
-    @property
+    @cached_property
     def var(self) -> pd.DataFrame:
-        return self.dataset.var[self.destination >= 0]
+        """The features that were selected, whatever a join with other samples then drops."""
+        kept = self.destination >= 0
+        return self.dataset.var if kept.all() else self.dataset.var[kept]
+
+    def move_to(self, places: np.ndarray, width: int) -> None:
+        """Give each feature of `var` its place in a list of several samples' genes."""
+        if len(places) == len(self.destination):
+            self.destination = places
+        else:
+            self.destination[self.destination >= 0] = places
+        self.width = width
+
+    def places_of_columns(self) -> np.ndarray:
+        """For each column of the sample's file, its place among the genes, or -1."""
+        return self.destination
+
+    def not_counts(self, kind: Values) -> InputError:
+        return not_counts(self.dataset, kind)
 
     def rows(self, start: int, stop: int, *, signed: bool) -> Csr:
         rows = self.dataset.rows(start, stop, signed=signed)

@@ -1,9 +1,13 @@
 """Sample sheets: a row for each sample, with its name, its path and any further columns."""
 
 import posixpath
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from urllib.parse import urljoin
+
+import pandas as pd
 
 from cellsne.core.locations import is_url, is_web
 from cellsne.errors import InputError
@@ -13,10 +17,13 @@ from cellsne.readers.names.genes import simplified
 from cellsne.readers.text.columns import typed
 from cellsne.readers.text.delimited import find_separator, first_lines, split
 from cellsne.readers.text.records import read_records
+from cellsne.settings import DECLARED
+from cellsne.settings.preprocessing import CELL_LIMITS
 
 SAMPLE_COLUMNS = ("sample", "sampleid", "samplename")
 _PATH_COLUMNS = ("path", "filepath", "file", "filename")
 _METADATA_COLUMN = "obs"
+_LIMIT_COLUMNS = {simplified(name): name for name in CELL_LIMITS}
 # A count table's header is longer than any sheet's.
 _LONGEST_HEADER = 2**14
 
@@ -27,6 +34,29 @@ class SheetRow:
     file: File
     columns: dict[str, object]
     metadata: File | None
+    where: str
+
+
+@contextmanager
+def naming_row(where: str | None, sample: str) -> Iterator[None]:
+    """Says in any error which row of a sheet the sample is in."""
+    try:
+        yield
+    except InputError as error:
+        if where is None:
+            raise
+        raise InputError(f"{where}, sample {sample}: {error.cause}", error.remedy) from error
+
+
+def limits_in(columns: Mapping[str, object]) -> dict[str, float]:
+    """The limits on cells that a row's columns give, by the names of their settings."""
+    limits = {}
+    for column, value in columns.items():
+        name = _LIMIT_COLUMNS.get(simplified(column))
+        if name and not pd.isna(value):
+            number = value.removesuffix("%").strip() if isinstance(value, str) else value
+            limits[name] = DECLARED[name].convert(number)
+    return limits
 
 
 def position(header: list[str], names: tuple[str, ...]) -> int | None:
@@ -68,12 +98,15 @@ def read_sheet(file: File, context: Context) -> list[SheetRow] | None:
                 f"{where}: the sample {name!r} is listed twice.", "Give each row its own name."
             )
         metadata = "" if metadata_at is None else fields[metadata_at]
-        rows[name] = SheetRow(
+        row = rows[name] = SheetRow(
             name,
             _locate(file, fields[path_at], where),
             {key: values[number] for key, values in further.items()},
             _locate(file, metadata, where) if metadata else None,
+            where,
         )
+        with naming_row(where, name):
+            limits_in(row.columns)
     return list(rows.values())
 
 

@@ -1,8 +1,10 @@
 """Tells, from their counts, which samples are versions of the same cells, and picks one."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,13 @@ _PROBE_CELLS = 48
 _LEAST_CELLS = 6
 _LEAST_GENES = 10
 _PROBE_GENES = 4000
+_DRAWN_NAMES = 32
+_LEAST_SHARED = 0.3
+_MOST_CANDIDATES = 8
+_SKETCH_SIZE = 2048
+# Unrelated sketches have a cosine of about 0.02.
+_LEAST_LIKENESS = 0.1
+_UNCALLED_FACTOR = 8
 # Past this size a matrix is of all barcodes, whose names no tool rewrites.
 _MOST_RENAMED = 2**20
 # A cell must be this much nearer to its namesake than to any other cell.
@@ -66,6 +75,42 @@ class _Version:
         names = self.sample.dataset.obs.index
         return {} if len(names) > _MOST_RENAMED else {_core(n): at for at, n in enumerate(names)}
 
+    @property
+    def drawn_names(self) -> pd.Index:
+        names = self.sample.dataset.obs.index
+        return names[:: max(1, len(names) // _DRAWN_NAMES)]
+
+    def places_in(self, barcodes: pd.Index) -> np.ndarray:
+        """Which of these bare barcodes it has."""
+        names = self.sample.dataset.obs.index
+        if len(names) > _MOST_RENAMED:
+            return np.flatnonzero(self.find(barcodes) >= 0)
+        places = barcodes.get_indexer(pd.Index(map(_core, names), dtype=object))
+        return np.unique(places[places >= 0])
+
+    def sketch(self) -> np.ndarray:
+        """A unit vector that hashes which genes the probe's cells have, beyond what all of them do.
+
+        Scaling and thinning keep much of it, while other cells give a vector at right angles.
+        """
+        if not len(self.probe):
+            return np.zeros(_SKETCH_SIZE)
+        dataset, rows = self.sample.dataset, self.fetch(self.probe)
+        self._fetched.clear()
+        genes = np.unique(rows.indices)
+        seen = (rows[:, genes] != 0).toarray().astype(float)
+        seen -= seen.mean(axis=0)
+        seen -= seen.mean(axis=1, keepdims=True)
+        of_cells = pd.util.hash_array(
+            np.array(list(map(_core, dataset.obs.index[self.probe])), object)
+        )
+        of_genes = pd.util.hash_array(dataset.var.index[genes].to_numpy(object), categorize=False)
+        bits = (of_cells[:, None] | np.uint64(1)) * of_genes >> np.uint64(40)
+        signs = 1 - 2 * (bits & np.uint64(1)).astype(float)
+        slots = (bits >> np.uint64(1)).astype(np.int64) % _SKETCH_SIZE
+        sketch = np.bincount(slots.ravel(), (signs * seen).ravel(), _SKETCH_SIZE)
+        return sketch / (np.linalg.norm(sketch) or 1)
+
     def find(self, names: pd.Index) -> np.ndarray:
         """The cells of these names, with or without what merging adds to a barcode; else -1."""
         own = self.sample.dataset.obs.index
@@ -107,11 +152,10 @@ def one_version_each(samples: list[Sample], context: Context) -> list[Sample]:
     if len(versions) < 2 or not context.rules.drops_repeated_cells:
         return samples
     repeats: dict[_Version, list[_Version]] = {version: [] for version in versions}
-    for number, first in enumerate(versions):
-        for second in versions[:number]:
-            if _same_cells(first, second):
-                repeats[first].append(second)
-                repeats[second].append(first)
+    for first, second in _candidates(versions):
+        if _same_cells(first, second):
+            repeats[first].append(second)
+            repeats[second].append(first)
     kept: list[_Version] = []
     dropped = []
     for version in sorted((v for v in versions if repeats[v]), key=lambda v: v.rank):
@@ -133,6 +177,43 @@ def one_version_each(samples: list[Sample], context: Context) -> list[Sample]:
     return [sample for sample in samples if sample.name not in dropped]
 
 
+def _candidates(versions: list[_Version]) -> Iterator[tuple[_Version, _Version]]:
+    """The pairs that are worth comparing, of which each sample has few."""
+    is_candidate = _share_barcodes(versions)
+    crowded = np.flatnonzero(is_candidate.sum(axis=1) > _MOST_CANDIDATES)
+    if len(crowded):
+        # Plates have the same names for their wells, so their counts have to tell.
+        sketches = np.array([versions[number].sketch() for number in crowded])
+        likeness = sketches @ sketches.T
+        np.fill_diagonal(likeness, -1)
+        cutoff = np.sort(likeness, axis=1)[:, -min(_MOST_CANDIDATES, len(crowded))]
+        is_alike = likeness >= np.maximum(cutoff, _LEAST_LIKENESS)
+        # The fullest cells of a matrix of all barcodes are not those of its called cells.
+        sizes = np.array([len(versions[number].sample.dataset.obs) for number in crowded])
+        is_alike |= sizes > _UNCALLED_FACTOR * sizes[:, None]
+        is_candidate[np.ix_(crowded, crowded)] &= is_alike | is_alike.T
+    for first, second in np.argwhere(np.tril(is_candidate)):
+        yield versions[first], versions[second]
+
+
+def _share_barcodes(versions: list[_Version]) -> np.ndarray:
+    """For each two samples, whether one has many of a few barcodes drawn from the other."""
+    from scipy.sparse import csr_array
+
+    drawn = [list(map(_core, version.drawn_names)) for version in versions]
+    barcodes = pd.Index(dict.fromkeys(chain.from_iterable(drawn)), dtype=object)
+
+    def incidence(places: list[np.ndarray]) -> Any:
+        indptr, indices = np.cumsum([0, *map(len, places)]), np.concatenate(places)
+        return csr_array((np.ones(len(indices)), indices, indptr), (len(places), len(barcodes)))
+
+    asked = incidence([barcodes.get_indexer(pd.Index(own, dtype=object)) for own in drawn])
+    found = asked @ incidence([version.places_in(barcodes) for version in versions]).T
+    is_shared = found.toarray() >= _LEAST_SHARED * np.array(list(map(len, drawn)))[:, None]
+    np.fill_diagonal(is_shared, False)
+    return is_shared | is_shared.T
+
+
 def _described(version: _Version) -> str:
     return f"{version._path.lstrip('/')} ({len(version.sample.dataset.obs):,} cells)"
 
@@ -140,8 +221,7 @@ def _described(version: _Version) -> str:
 def _same_cells(first: _Version, second: _Version) -> bool:
     small, large = sorted([first, second], key=lambda version: len(version.sample.dataset.obs))
     names = small.sample.dataset.obs.index
-    # Most pairs of samples are settled by their barcodes, before any count is read.
-    if (large.find(names[:: max(1, len(names) // 32)]) >= 0).mean() < 0.3:
+    if (large.find(small.drawn_names) >= 0).mean() < _LEAST_SHARED:
         return False
     namesakes = large.find(names[small.probe])
     if len(set(namesakes[namesakes >= 0])) < _LEAST_CELLS:
