@@ -198,9 +198,9 @@ def test_every_gene_is_held_in_all_cells_or_in_as_many_as_fit(tmp_path, monkeypa
     counts.X = rare
     run = cellsne.run(counts, tmp_path, n_genes=50, n_iter=0)
     full = (tmp_path / "report.html").stat().st_size
-    monkeypatch.setattr(page, "_MOST_BYTES", full - 400_000)
+    monkeypatch.setattr(page, "_MOST_BYTES", full - 150_000)
     write_report(run, tmp_path / "small.html")
-    assert (tmp_path / "small.html").stat().st_size < full - 300_000
+    assert (tmp_path / "small.html").stat().st_size <= full - 150_000
     scaled = rare / rare.sum(axis=1, keepdims=True) * run["normalize"].transform.target_sum
     for file, fewest, most in (("report.html", 600, 600), ("small.html", 20, 500)):
         names, values = gene_values(page_data(tmp_path / file))
