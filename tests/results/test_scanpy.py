@@ -50,7 +50,7 @@ def test_ingest_projects_new_cells_onto_the_components(result, monkeypatch):
     from scanpy.tools._ingest import Ingest
     from sklearn.neighbors import KNeighborsClassifier
 
-    # Its search index takes a minute to compile, so an exact search stands in for it.
+    # Its search index is slow to compile and fails with pynndescent 0.8, so the search is exact.
     monkeypatch.setattr(Ingest, "_init_pynndescent", lambda self, distances: None)
     query = cells(100, 2)
     sc.pp.normalize_total(query, target_sum=1e3)
