@@ -1,15 +1,12 @@
 import os
 import pickle
 
-import google_crc32c
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cellsne.kernels import crc32c
-from cellsne.store import arrays
 from cellsne.store.blocks import StoredBlock, StoredBlocks
 from cellsne.store.records import Damaged
 from cellsne.store.storage import Storage, open_storage
@@ -83,16 +80,6 @@ def test_rows_read_only_the_chunks_that_they_need(block):
     assert 10 * 50 * 4 < sum(sizes) < ARRAYS["matrix"].nbytes / 6
 
 
-@settings(derandomize=True, deadline=None, database=None)
-@given(st.integers(1, 8), st.integers(1, 70))
-def test_the_checksum_kernel_agrees_with_the_library(count, size):
-    if not crc32c.is_supported():
-        pytest.skip("needs SSE 4.2")
-    chunks = np.random.default_rng([count, size]).integers(256, size=(count, size), dtype=np.uint8)
-    crc32c.of_chunks(chunks, found := np.empty(count, np.uint32))
-    assert found.tolist() == [google_crc32c.value(chunk.tobytes()) for chunk in chunks]
-
-
 @pytest.mark.parametrize("system", ["without them", "that moves only some bytes"])
 def test_the_files_are_the_same_whatever_the_vectored_calls_do(
     block, tmp_path, monkeypatch, system
@@ -100,7 +87,6 @@ def test_the_files_are_the_same_whatever_the_vectored_calls_do(
     if system == "without them":
         for call in ("writev", "preadv"):
             monkeypatch.delattr(os, call, raising=False)
-        monkeypatch.setattr(arrays, "_crc32c_kernel", lambda: None)
     else:
         monkeypatch.setattr(
             os, "writev", lambda file, pieces: os.write(file, b"".join(pieces)[:200_001]), False

@@ -1,7 +1,8 @@
 """Starts local workers as forks of one process, so that all share its imports.
 
 Those take seconds, and go on beside the driver's own. `multiprocessing` would run the user's script
-again, and the driver has threads, so it cannot fork itself.
+again, and the driver has threads, so it cannot fork itself. Workers are ready two to three
+times as soon as by distributed's default, in less memory (`python -m benchmarks.workers`).
 """
 
 import gc
@@ -25,7 +26,7 @@ from cellsne.execution.heap import ONE_HEAP
 
 _WORKER = "distributed.cli.dask_worker"
 # Whatever defines a task.
-_TASKS = ("cellsne.engine.graph", "cellsne.engine.runner", "cellsne.execution.tasks")
+TASK_MODULES = ("cellsne.engine.graph", "cellsne.engine.runner", "cellsne.execution.tasks")
 
 
 class Launcher:
@@ -85,12 +86,14 @@ def launcher() -> Iterator[Launcher]:
             started.close()
 
 
-def _load_a_kernel() -> None:
-    """The first one in a process also sets up Numba."""
+def load_tasks() -> None:
+    """Import what defines the tasks, and load one kernel, which also sets up Numba."""
     import numpy as np
 
     from cellsne.kernels.readers.entries import is_clean
 
+    for module in TASK_MODULES:
+        import_module(module)
     is_clean(np.zeros(1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32), 1)
 
 
@@ -101,9 +104,7 @@ def _serve() -> None:
     # A collection would touch every object, and so copy the pages that the workers share.
     gc.disable()
     run_worker = import_module(_WORKER).main
-    for module in _TASKS:
-        import_module(module)
-    _load_a_kernel()
+    load_tasks()
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)

@@ -8,7 +8,7 @@ followed by its CRC32C, so that any range of rows is one read at a known offset.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import google_crc32c
@@ -215,19 +215,9 @@ class StoredArray:
 
 def _checksums(chunks: np.ndarray) -> np.ndarray:
     """Of each row of bytes, as a row of `CRC_BYTES`."""
-    checksums = np.empty(len(chunks), "<u4")
-    if chunks.size > CHUNK_BYTES // 2 and (kernel := _crc32c_kernel()):
-        kernel(chunks, checksums)
-    else:
-        checksums[:] = [google_crc32c.value(chunk) for chunk in chunks]
+    # The library holds the GIL, but takes 1.5% of a run. A kernel that did not saved only 0.3%.
+    checksums = np.array([google_crc32c.value(chunk) for chunk in chunks], "<u4")
     return checksums.view(np.uint8).reshape(-1, CRC_BYTES)
-
-
-@cache
-def _crc32c_kernel() -> Callable[..., None] | None:
-    from cellsne.kernels import crc32c
-
-    return crc32c.of_chunks if crc32c.is_supported() else None
 
 
 def _in_file_order(chunks: np.ndarray, checksums: np.ndarray) -> list[memoryview]:
