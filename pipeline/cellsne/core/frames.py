@@ -69,4 +69,6 @@ def unpack(block: Block, prefix: str) -> pd.DataFrame:
         else:
             column = pd.Series(block[f"{prefix}_{number}"], copy=True)
         columns[record["name"]] = column
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(index))).set_axis(index)
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)))
+    frame.index = index
+    return frame

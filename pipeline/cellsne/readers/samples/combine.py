@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -278,10 +279,13 @@ def _join_cells(samples: Sequence[Sample], context: Context) -> pd.DataFrame:
 
 def add_columns(obs: pd.DataFrame, added: dict[str, object], context: Context) -> pd.DataFrame:
     """New columns for obs. One that is there already, with other values, is kept beside them."""
-    obs = obs.copy()
+    columns: dict[str, Any] = dict(obs.reset_index(drop=True).items())
     for key, column in added.items():
         if key in obs and list(map(str, obs[key])) != list(map(str, column)):  # type: ignore[call-overload]
             context.note(f"The input's own column {key!r} is kept as '{key}_original'.")
-            obs[f"{key}_original"] = obs[key]
-        obs[key] = column
-    return obs.rename_axis(None) if obs.index.name in added else obs
+            columns[f"{key}_original"] = columns[key]
+        columns[key] = column
+    # Made at once, since pandas warns at each insertion into a wide frame.
+    joined = pd.DataFrame(columns, pd.RangeIndex(len(obs)), copy=False)
+    joined.index = obs.index.rename(None) if obs.index.name in added else obs.index
+    return joined

@@ -65,7 +65,9 @@ def plain_numbers(fields: list[str], separator: str) -> np.ndarray | None:
     # Beside semicolons, a point may group thousands.
     if separator == ";" or "." not in text or not _DECIMAL_LINES.fullmatch(text):
         return None
-    return np.array([field if field not in _MISSING else "nan" for field in fields], np.float64)
+    if "\n\n" in f"\n{text}" or "NA" in text:
+        fields = ["nan" if field in _MISSING else field for field in fields]
+    return np.fromiter(map(float, fields), np.float64, len(fields))
 
 
 def _values(fields: set[str], separator: str) -> dict[str, object] | None:

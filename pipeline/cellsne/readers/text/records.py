@@ -26,7 +26,7 @@ from cellsne.readers.text.delimited import (
 Rows = list[list[str]]
 # No text holds it.
 _BETWEEN_FIELDS = "\0"
-_FIELDS_AT_ONCE = 2**16
+_FIELDS_AT_ONCE = 2**15
 
 
 @dataclass(frozen=True)
