@@ -40,9 +40,10 @@ def test_the_classic_schedule_gives_the_released_bits(expected, name):
 
 @pytest.mark.parametrize("expected", ["0.3.0"], indirect=True)
 @pytest.mark.parametrize("name", MAPS)
-def test_the_default_schedule_gives_the_released_bits(expected, name):
+def test_the_default_schedule_with_its_gaps_gives_the_released_bits(expected, name):
     count, settings = MAPS[name]
-    assert digest(cellsne.TSNE(**settings).fit_transform(cells(count))) == expected["maps"][name]
+    positions = cellsne.TSNE(**settings, close_gaps=False).fit_transform(cells(count))
+    assert digest(positions) == expected["maps"][name]
 
 
 def test_the_classic_schedule_gives_the_released_series(expected):

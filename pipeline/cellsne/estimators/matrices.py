@@ -53,7 +53,8 @@ def nearest_others(
     if given is not None:
         return knn.adopt(runner, *given, k).nearest(threads=threads)
     options: dict[str, Any] = {"metric": metric.measure, "metric_params": metric.options}
-    return knn.search(runner, as_rows(x), cells, k, seed=seed, **options).nearest(threads=threads)
+    rows = as_rows(x, metric.measure)
+    return knn.search(runner, rows, cells, k, seed=seed, **options).nearest(threads=threads)
 
 
 def _needs_brute_force(x: Any, metric: Metric, prefers_exact: bool) -> bool:

@@ -59,7 +59,7 @@ class TSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         `callback(step, kl, positions)` is called every 25 steps. A true answer ends the run.
     preset, perplexity_weights, neighbors_method, recall, kernel, dof, early_iter, exaggeration, \
 early_momentum, momentum, anneal, gains, max_step, density_weight, schedule, \
-search_version
+search_version, close_gaps
         As the flags of `cellsne run`, which `cellsne run --help-all` describes.
 
     Attributes
@@ -71,7 +71,7 @@ search_version
         The perplexity that was used.
     stop_reason_ : str
     history_ : array (records, 4)
-        Step, KL, gradient norm and exaggeration, every 25 steps.
+        Step, KL, gradient norm and exaggeration, every 25 steps, before gaps are closed.
     recall_ : float or None
         The share of the true neighbours that cellsne's own search found.
     density_correlation_ : float or None
@@ -122,6 +122,7 @@ search_version
         density_weight: float = 0.0,
         schedule: str = "auto",
         search_version: int | None = None,
+        close_gaps: bool = True,
     ) -> None:
         self.n_components = n_components
         self.perplexity = perplexity
@@ -156,9 +157,11 @@ search_version
         self.density_weight = density_weight
         self.schedule = schedule
         self.search_version = search_version
+        self.close_gaps = close_gaps
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"schedule": "classic", "search_version": None, **state})
+        earlier = {"schedule": "classic", "search_version": None, "close_gaps": False}
+        super().__setstate__(earlier | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Map the rows of `X`, which is not changed.

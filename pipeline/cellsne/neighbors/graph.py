@@ -59,6 +59,8 @@ class Graph:
     method: str
     # The share of the true neighbours found, on a sample. None for a graph made elsewhere.
     recall: float | None
+    # The same for the cells with the farthest neighbours, where `audit` has measured it.
+    sparse_recall: float | None = None
 
     def nearest(self, k: int | None = None, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Indices and distances of the nearest `k`, with cells numbered as in the input."""

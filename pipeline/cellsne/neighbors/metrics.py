@@ -9,9 +9,16 @@ import numpy as np
 from cellsne.core.records import Rows, join
 from cellsne.errors import InputError
 from cellsne.neighbors.exact import rescaled, scale_for
+from cellsne.neighbors.precision import require_resolved, usual_difference
 
 FAST = ("euclidean", "l2", "sqeuclidean", "cosine", "correlation")
 ANGULAR = ("cosine", "correlation")
+# Of each block, to learn how far apart rows usually are.
+_ROWS_COMPARED = 100
+_FAR_OUT = (
+    " A run keeps 7 digits of a value: if the cells differ only beyond those, subtract each "
+    "column's mean first."
+)
 
 
 @dataclass(frozen=True)
@@ -44,12 +51,16 @@ def survey(
 ) -> tuple[EuclideanForm, np.ndarray]:
     """Refuses rows that cannot be mapped. Gives their form, and each block's first row."""
 
-    def extent(block: Rows) -> tuple[int, np.ndarray, np.ndarray]:
+    def extent(block: Rows) -> tuple[int, np.ndarray, np.ndarray, float]:
         x = block.x
-        return len(x), x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        ends = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        return len(x), *ends, usual_difference(x[:_ROWS_COMPARED])
+
+    def row_of_largest() -> int:
+        return int(np.concatenate([np.abs(block.x).max(axis=1) for block in blocks]).argmax())
 
     with ThreadPoolExecutor(threads) as pool:
-        lengths, lows, highs = zip(*pool.map(extent, blocks), strict=True)
+        lengths, lows, highs, differences = zip(*pool.map(extent, blocks), strict=True)
         low, high, first = np.min(lows, axis=0), np.max(highs, axis=0), np.cumsum([0, *lengths])
         if not np.isfinite([low, high]).all():
             is_finite = np.concatenate([np.isfinite(block.x).all(axis=1) for block in blocks])
@@ -58,11 +69,14 @@ def survey(
                 "Remove the row, or fill in its values.",
             )
         if (low == high).all():
+            is_far_out = bool(np.abs(low).max() > 1e4)
             raise InputError(
                 f"All {first[-1]:,} cells are identical, so there is nothing to map.",
-                "Check that the input is the matrix that you meant.",
+                "Check that the input is the matrix that you meant." + _FAR_OUT * is_far_out,
             )
         form = EuclideanForm(metric, scale_for(low, high), has_null=True)
+        usual = float(np.quantile(differences, 0.5, method="lower"))
+        require_resolved(usual, form.factor, row_of_largest, np.abs([low, high]).max())
         is_angular = metric in ANGULAR
         has_null = is_angular and any(pool.map(lambda block: form(block.x)[:, -1].any(), blocks))
     return replace(form, has_null=has_null), first

@@ -10,7 +10,8 @@ from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 
 from cellsne.errors import InputError
 from cellsne.neighbors import metrics
-from cellsne.neighbors.exact import nearest
+from cellsne.neighbors.exact import nearest, scale_for
+from cellsne.neighbors.precision import offset_of, require_resolved, usual_difference
 
 Neighbors = tuple[np.ndarray, np.ndarray]
 
@@ -55,6 +56,11 @@ def nearest_rows(reference: Any, queries: Any, k: int, metric: Metric, threads: 
     queries = densified(queries)
     if sparse.issparse(reference) or sparse.issparse(queries) or metric != Metric("euclidean"):
         return metric.brute_force(reference, queries, k)
+    if reference.dtype != np.float32 and (offset := offset_of(reference)) is not None:
+        reference, queries = reference - offset, queries - offset
+    sizes = np.abs(queries).max(axis=1)
+    scale = scale_for(reference, queries)
+    require_resolved(usual_difference(reference), scale, lambda: int(sizes.argmax()), sizes.max())
     return nearest(reference, queries, k, threads=threads)
 
 

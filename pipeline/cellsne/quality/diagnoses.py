@@ -4,11 +4,12 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from cellsne.neighbors.audit import AUDITED, LOW_RECALL
 from cellsne.quality.symptoms import FAR, Mixing, Symptoms
 
 CHECKED = (
-    "Checked: convergence, a rising cost, collapse, scatter, a perplexity too low or too high, "
-    "outliers, the σ search, neighbour recall, and whether depth or batch shapes the map."
+    "Checked: convergence, a rising cost, collapse, scatter, tears, a perplexity too low or too "
+    "high, outliers, the σ search, neighbour recall, and whether depth or batch shapes the map."
 )
 
 # A cluster is split if it has under this share of the foreign neighbours that chance would give,
@@ -18,6 +19,8 @@ _CLUSTERS_NAMED = 5
 # A classic map whose KL ends falling this fast is 5% or more above its minimum.
 # A larger one descends more slowly, so the limit falls as the root of its cells beyond these.
 _STILL_FALLING, _SLOWER_FROM = 0.007, 25_000
+# One or two pairs of islands on a real map can pass for torn by chance.
+_TORN_PIECES, _TORN_SHARE = 4, 0.1
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,16 @@ def _of_shape(seen: Symptoms) -> Iterator[Diagnosis]:
             "Lower --learning-rate and --max-step, or leave them unset. If they are unset, the "
             "data may hold little but noise: lower --n-pcs.",
         )
+    elif seen.torn_pieces >= _TORN_PIECES and seen.torn_share >= _TORN_SHARE:
+        yield Diagnosis(
+            "torn",
+            "The map has torn a continuum into islands",
+            f"{seen.torn_pieces:,} islands, with {seen.torn_share:.0%} of the cells, have no gap "
+            "between them in the data: cells on facing shores are each other's nearest neighbours. "
+            "These islands are not cell types.",
+            f"Raise --perplexity to about {_perplexity_against_tears(seen):,}, or give "
+            "--exaggeration 4. To see what holds in another layout, give --umap.",
+        )
     if seen.outliers:
         yield Diagnosis(
             "outliers",
@@ -91,6 +104,11 @@ def _of_shape(seen: Symptoms) -> Iterator[Diagnosis]:
             "Look at them in the report. Drop poor cells with --min-genes or --max-mito; if they "
             "are sound, raise --perplexity or lower --learning-rate.",
         )
+
+
+def _perplexity_against_tears(seen: Symptoms) -> int:
+    """A larger continuum needs more: 100 mends a square of 20,000 points, and 200 one of 80,000."""
+    return int(round(min(max(3 * seen.perplexity, 100, 0.7 * seen.cells**0.5), seen.cells / 5), -1))
 
 
 def _of_neighbors(seen: Symptoms) -> Iterator[Diagnosis]:
@@ -125,6 +143,14 @@ def _of_neighbors(seen: Symptoms) -> Iterator[Diagnosis]:
             "The neighbour search missed many neighbours",
             f"It found {seen.recall:.0%} of the true ones, on a sample.",
             "Raise --recall, or give --neighbors-method exact.",
+        )
+    elif seen.sparse_recall is not None and seen.sparse_recall < LOW_RECALL:
+        yield Diagnosis(
+            "low_recall",
+            "The neighbour search missed many neighbours of outlying cells",
+            f"It found {seen.recall:.0%} of the true ones overall, but {seen.sparse_recall:.0%} "
+            f"for the {AUDITED} cells that lie most apart, so a rare group may be misplaced.",
+            "Give --neighbors-method exact.",
         )
 
 

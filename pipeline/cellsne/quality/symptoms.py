@@ -51,6 +51,11 @@ class Symptoms:
     batches: dict[str, float]
     # None in a run whose clusters were cut from the map.
     mixing: Mixing | None = None
+    # As `find_tears` gives them.
+    torn_pieces: int = 0
+    torn_share: float = 0
+    # The recall of the cells with the farthest neighbours.
+    sparse_recall: float | None = None
 
 
 def cost_symptoms(history: np.ndarray, since: float = 0) -> dict[str, Any]:

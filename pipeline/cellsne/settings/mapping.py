@@ -117,6 +117,12 @@ class MapSettings:
         "weight on keeping local density, as in den-SNE; 0.3 is a good start",
         at_least=0,
     )
+    close_gaps: bool = setting(
+        True,
+        "draw the islands of a converged map together, each as a rigid whole, so that the cells "
+        "fill the picture",
+        before=False,
+    )
 
     @property
     def search(self) -> int:

@@ -7,7 +7,7 @@ from cellsne.analysis.scanpy_entries import tsne_parameters
 from cellsne.core.machine import usable_cores
 from cellsne.embedding.tsne.embed import Embedding
 from cellsne.embedding.tsne.fit import embed, find_start
-from cellsne.embedding.tsne.plan import chosen, is_rescaled, samples_edges
+from cellsne.embedding.tsne.plan import can_close_gaps, chosen, is_rescaled, samples_edges
 from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.settings import Settings
@@ -36,6 +36,13 @@ def _summary(result: Embedding) -> Iterator[str]:
     yield f"KL divergence {result.kl:.3f} after {result.steps:,} steps{reason}"
     if result.density_correlation is not None:
         yield f"local radii of the input and the map correlate at {result.density_correlation:.2f}"
+
+
+def _ignores(settings: Settings) -> Iterator[str]:
+    if settings.preset == "classic":
+        yield "preset"
+    if not can_close_gaps(settings):
+        yield "close_gaps"
 
 
 def _streaming(cells: int, block_edges: int) -> MemoryEstimate:
@@ -102,9 +109,9 @@ STAGE: Stage[Embedding] = Stage(
     settings=(
         *("preset", "schedule", "kernel", "dims", "dof", "init", "theta", "density_weight"),
         *("n_iter", "early_iter", "early_exaggeration", "exaggeration", "learning_rate"),
-        *("early_momentum", "momentum", "anneal", "gains", "max_step"),
+        *("early_momentum", "momentum", "anneal", "gains", "max_step", "close_gaps"),
     ),
-    ignores=lambda settings: ("preset",) if settings.preset == "classic" else (),
+    ignores=_ignores,
     memory=_memory,
     is_exclusive=True,
     role="map",

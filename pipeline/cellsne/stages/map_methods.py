@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from cellsne.embedding.tsne import plan
+from cellsne.embedding.tsne.gaps import GRID
 from cellsne.embedding.tsne.schedule import CONVERGED
 from cellsne.stages.contract import Results
 
@@ -18,6 +19,11 @@ def methods(run: Results) -> Iterator[str]:
     settings = run.settings
     kind = f"{settings.dims}-D {_KERNELS[settings.kernel]}"
     yield f"Cells were drawn on a {kind} map, from {_start(run)}."
+    if run.map.fills:
+        yield (
+            "The empty space between its islands was then narrowed by moving each island as a "
+            "rigid whole, so the widths of the gaps carry no meaning."
+        )
 
 
 def _start(run: Results) -> str:
@@ -55,6 +61,10 @@ def details(run: Results) -> Iterator[str]:
         yield (
             "After the early phase, each step also scaled the whole map, by at most "
             f"{schedule.max_rescaling:.1%}, down the gradient of the same cost"
-            f"{ending if schedule.open_end else ''}. This widens the gaps between clusters, whose "
-            "sizes carry little meaning."
+            f"{ending if schedule.open_end else ''}."
+        )
+    if fills := embedding.fills:
+        yield (
+            f"Closing the gaps took the share of a {GRID} × {GRID} grid that holds cells from "
+            f"{fills[0]:.0%} to {fills[1]:.0%}. All measures are those of the closed map."
         )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from cellsne.compat.methods.map_clusters import find_clusters
 from cellsne.core.blocks import Workspace
 from cellsne.core.groups import RELIABILITY, TSNE_CLUSTER, Groups
-from cellsne.core.records import Record
+from cellsne.core.records import OPTIONAL, Record
 from cellsne.core.stored_names import from_stored, to_stored
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.metrics import ANGULAR, euclidean_form
@@ -21,6 +22,7 @@ from cellsne.quality.measures import Measures, measure, middle_scale_kept, princ
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
 from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
+from cellsne.quality.tears import find_tears
 from cellsne.settings import Settings
 from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
@@ -28,6 +30,8 @@ from cellsne.stages.neighbors import block_edges
 from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _MARKERS_A_GROUP = 4
+# Symptoms that are stored beside the first ones, so that those keep the bits of earlier releases.
+_KEPT_APART = ("mixing", "torn_pieces", "torn_share", "sparse_recall")
 
 
 class Assessment(Record):
@@ -37,6 +41,7 @@ class Assessment(Record):
     linear: np.ndarray  # its place by PCA alone
     findings: np.ndarray  # the other fields of `Quality`, as JSON
     middle_kept: np.ndarray  # by the map, and by PCA alone
+    tears: np.ndarray = OPTIONAL
 
 
 @dataclass(frozen=True)
@@ -84,12 +89,20 @@ def _compute(context: Context) -> Quality:
         "assess", _assess, Results(context.settings, context.finished)
     )
     found = json.loads(block.findings.item())
+    pieces, share = 0, 0.0
+    # A block of release 0.3 has none.
+    with suppress(KeyError):
+        pieces, share = block.tears.tolist()
     return Quality(
         cells=block,
         tsne=from_stored(Measures, found["tsne"]),
         linear=from_stored(Measures, found["linear"]),
         symptoms=Symptoms(
-            **found["symptoms"], mixing=Mixing(**found["mixing"]) if "mixing" in found else None
+            **found["symptoms"],
+            mixing=Mixing(**found["mixing"]) if "mixing" in found else None,
+            torn_pieces=int(pieces),
+            torn_share=share,
+            sparse_recall=context["neighbors"].sparse_recall,
         ),
         grouping=found["grouping"],
         markers=found["markers"],
@@ -105,6 +118,7 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
         cluster = run[clusters.STAGE].partitions[0].cluster
     else:
         cluster = find_clusters(positions, neighbors, threads)
+    tears = find_tears(positions, neighbors)
     del neighbors
     workspace.advance(1, 3)
 
@@ -126,7 +140,9 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
     findings = {
         "tsne": to_stored(tsne),
         "linear": to_stored(linear),
-        "symptoms": {name: each for name, each in asdict(symptoms).items() if name != "mixing"},
+        "symptoms": {
+            name: each for name, each in asdict(symptoms).items() if name not in _KEPT_APART
+        },
         "grouping": grouping,
         "markers": markers,
     }
@@ -138,6 +154,7 @@ def _assess(workspace: Workspace, run: Results) -> Assessment:
         linear=plane,
         middle_kept=middle_scale_kept(x, [positions, plane]),
         findings=np.array(json.dumps(findings)),
+        tears=np.array(tears),
     )
 
 

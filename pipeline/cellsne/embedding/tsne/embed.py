@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellsne.core.blocks import Workspace
-from cellsne.core.records import join
+from cellsne.core.records import OPTIONAL, join
 from cellsne.core.thread_team import ThreadTeam
 from cellsne.embedding.tsne.attraction import Joint
 from cellsne.embedding.tsne.density import DensityTerm, Radii
+from cellsne.embedding.tsne.gaps import close_gaps, fill
 from cellsne.embedding.tsne.optimizer import CELLS_PER_THREAD, Method, Optimizer
 from cellsne.embedding.tsne.schedule import AUTO_LIMIT
 from cellsne.embedding.tsne.start import Positions
@@ -36,6 +37,7 @@ class Optimized(Positions):
     snapshot_steps: np.ndarray
     snapshot_cells: np.ndarray
     outcome: np.ndarray  # the numbers of an `Embedding`
+    fills: np.ndarray = OPTIONAL
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class Embedding:
     @property
     def positions(self) -> np.ndarray:
         return self.block.positions
+
+    @property
+    def fills(self) -> list[float]:
+        """The share of the picture in use before and after gaps were closed, or else nothing."""
+        return self.block.fills.tolist() if self.method.closes_gaps else []
 
     @property
     def history(self) -> np.ndarray:
@@ -121,8 +128,10 @@ def optimize(
             except BaseException:
                 workspace.save(step, optimizer.state() | film())
                 raise
-        frames[optimizer.step] = optimizer.positions[watched]
         schedule = optimizer.schedule
+        is_formed = optimizer.step > schedule.late_start
+        fills = _close_gaps(optimizer, method.may_turn) if method.closes_gaps and is_formed else []
+        frames[optimizer.step] = optimizer.positions[watched]
         reason = 3 if stopped else schedule.open_end * (1 + (optimizer.step == AUTO_LIMIT))
         correlation = terms[0].correlation(optimizer) if terms else np.nan
         outcome = (
@@ -131,8 +140,22 @@ def optimize(
         )
         return Optimized(
             **film(),
+            fills=np.array(fills),
             positions=optimizer.in_input_order(),
             history=np.array(optimizer.history, float).reshape(-1, 4),
             snapshot_cells=optimizer.cell[watched],
             outcome=np.array(outcome),
         )
+
+
+def _close_gaps(optimizer: Optimizer, may_turn: bool) -> list[float]:
+    """Moves the optimiser's map. Gives its fill before and after, unless it has not moved."""
+
+    def kl_of(positions: np.ndarray) -> float:
+        optimizer.move_to(positions)
+        return optimizer.edges_kl()
+
+    converged = optimizer.positions.copy()
+    closed = close_gaps(converged, kl_of, may_turn)
+    optimizer.move_to(closed)
+    return [] if closed is converged else [fill(converged), fill(closed)]

@@ -27,7 +27,9 @@ from cellsne.embedding.tsne.start import (
     shrunk,
 )
 from cellsne.errors import InputError, warn
+from cellsne.neighbors.audit import AUDITED, LOW_RECALL, audit
 from cellsne.neighbors.exact import rescaled, scale_for
+from cellsne.neighbors.precision import offset_of, without_offset
 from cellsne.settings.mapping import MapSettings
 
 _ROWS_A_BLOCK = 8192
@@ -79,7 +81,15 @@ def find_neighbors(
             f"The search found {graph.recall:.1%} of the true neighbours, short of "
             f"{settings.recall:.0%}. Raise recall, or set neighbors_method to exact."
         )
-    return graph
+    if graph.method != "blocked":
+        return graph
+    found = float(runner.run_exclusive("audit", audit, graph, rows, metric["metric"]).recall)
+    if found < min(LOW_RECALL, settings.recall):
+        warn(
+            f"The search found {graph.recall:.0%} of the true neighbours overall, but {found:.0%} "
+            f"for the {AUDITED} cells that lie most apart. Raise recall to 1 if they matter."
+        )
+    return replace(graph, sparse_recall=found)
 
 
 def find_bandwidths(runner: Runner, graph: knn.Graph, settings: MapSettings) -> Bandwidths:
@@ -113,7 +123,7 @@ def find_start(
 ) -> Positions:
     """The start that needs no file. Without rows to take it from, it is random."""
     kind = plan.chosen(settings, "init")
-    if kind not in ("pca", "random", "sample"):
+    if kind not in plan.OWN_STARTS:
         raise InputError(
             f'There is no start "{kind}".', 'Use "pca", "random" or an array of positions.'
         )
@@ -158,7 +168,9 @@ def _start_from_sample(
     shared["search_version"] = settings.search
     shared["schedule"] = "rescaled" if plan.is_rescaled(settings) else "classic"
     coarse = MapSettings(
-        perplexity=(local, max(local, size / _ATLAS_CELLS_PER_PERPLEXITY)), **shared
+        perplexity=(local, max(local, size / _ATLAS_CELLS_PER_PERPLEXITY)),
+        close_gaps=False,
+        **shared,
     )
     mapped = _fit(Prefixed(runner, "sample-"), [sample], size, coarse).block
     placed = runner.map("place", _place_block, len(rows), rows, sample, mapped)
@@ -200,17 +212,21 @@ def _fit(
 ) -> Fit:
     graph = graph or find_neighbors(runner, rows or [], cells, settings)
     widths = find_bandwidths(runner, graph, settings)
-    if begin is None and rows is None:
+    if begin is not None and settings.init is None:
+        settings = replace(settings, init="given")
+    elif begin is None and rows is None:
         settings = replace(settings, init="random") if settings.init in (None, "pca") else settings
     begin = begin or find_start(runner, rows, cells, settings)
     done = embed(runner, graph, widths, None, begin, settings, callback)
     return Fit(*(getattr(done, field.name) for field in fields(done)), graph, widths)  # type: ignore[call-arg]
 
 
-def as_rows(x: np.ndarray) -> Sequence[Rows]:
-    """Blocks of float32. What float32 cannot hold is first scaled, which t-SNE ignores."""
+def as_rows(x: np.ndarray, metric: str | Callable = "euclidean") -> Sequence[Rows]:
+    """Blocks of float32. What float32 cannot hold is moved and scaled, which t-SNE ignores."""
     if x.dtype != np.float32 and len(x):
         x = np.asarray(x, np.float64)
+        if (offset := offset_of(x)) is not None:
+            x = without_offset(x, offset, metric)
         top = np.abs(x).max()
         if np.isfinite(top) and not 1e-30 < top < 1e30:
             x = rescaled(x, scale_for(x))
@@ -240,7 +256,10 @@ def fit_map(
 
     `start` and `metric`, which may be a function, take the place of their settings.
     """
-    runner, rows = runner or InMemory(threads), None if x is None else as_rows(x)
+    metric = metric or settings.metric
+    # With given neighbours, the rows serve only for the start.
+    rows = None if x is None else as_rows(x, "euclidean" if neighbors else metric)
+    runner = runner or InMemory(threads)
     cells = len(neighbors[0] if neighbors else x)  # type: ignore[arg-type]
     begin = (
         None if start is None else Positions(positions=checked_start(start, cells, settings.dims))
@@ -248,7 +267,7 @@ def fit_map(
     if neighbors:
         graph = _adopted(runner, neighbors, settings)
     else:
-        measure = {"metric": metric or settings.metric, "metric_params": metric_params}
+        measure = {"metric": metric, "metric_params": metric_params}
         graph = find_neighbors(runner, rows or [], cells, settings, **measure)
     return _fit(runner, rows, cells, settings, graph, begin, callback)
 

@@ -63,6 +63,9 @@ class Method:
     seed: int = 0
     # Added to every reported cost.
     cost_offset: float = 0
+    # What is done to the finished map: see `gaps`.
+    closes_gaps: bool = False
+    may_turn: bool = False
 
     @property
     def step_theta(self) -> float:
@@ -161,6 +164,10 @@ class Optimizer:
         positions[self.cell] = self.positions
         return positions
 
+    def move_to(self, positions: np.ndarray) -> None:
+        self.positions[:] = positions
+        self._normalizer = None
+
     def over_edges(self, kernel: Callable[..., None], *args: Any) -> None:
         """Runs `kernel(job, edges, positions, dof, *args)` with a task for each window."""
         self._attraction.start(kernel, self._motion.positions, self._dof, *args)()
@@ -182,7 +189,7 @@ class Optimizer:
                 self._record(gradient_norm=math.nan)
             self._descend(self._find_forces())
             if self.schedule.is_check(self.step):
-                kl = self._edges_kl()
+                kl = self.edges_kl()
                 self.schedule = self.schedule.checked(self.step, float(self._checked_kl), kl)
                 self._checked_kl[()] = kl
             if self.schedule.is_event(self.step):
@@ -281,13 +288,14 @@ class Optimizer:
             self.positions[:] += (noise - 0.5) * np.float32(_PARTING_NOISE * spread)
             self._normalizer = None
 
-    def _edges_kl(self) -> float:
+    def edges_kl(self) -> float:
+        """The KL divergence as the thinned edges estimate it, at the price of about one step."""
         cross = self._attraction.cross_entropy(self._motion.positions, self._dof)
         return self._negative_entropy + cross + self._repulsion()[1]
 
     def _record(self, gradient_norm: float) -> None:
         exaggeration = self.schedule.exaggeration_at(max(self.step - 1, 0))
-        self.history.append(Progress(self.step, self._edges_kl(), gradient_norm, exaggeration))
+        self.history.append(Progress(self.step, self.edges_kl(), gradient_norm, exaggeration))
 
     def _columns(self) -> dict[str, np.ndarray]:
         held = {name: getattr(self._motion, name) for name in ("positions", "velocity", "gain")}

@@ -13,6 +13,7 @@ from cellsne.settings.mapping import MapSettings
 DEFAULT_PERPLEXITY = 30.0
 NEIGHBORS_PER_PERPLEXITY = 3
 EXACT_LIMIT = 10_000
+OWN_STARTS = ("pca", "random", "sample")
 # As `FLOOR`, in a classic early phase. Both fall with θ below its default, so that θ = 0 is exact.
 _EARLY_FLOOR = 0.75
 # Under the usual exaggeration and rate the repulsion is weak and steady. It divides RECORD_EVERY.
@@ -154,6 +155,12 @@ def _classic_schedule(settings: MapSettings) -> Schedule:
     )
 
 
+def can_close_gaps(settings: MapSettings) -> bool:
+    """The classic schedule ends before islands drift apart, and exaggeration is meant to gape."""
+    is_plain = settings.kernel == "student" and chosen(settings, "exaggeration") <= 1
+    return is_rescaled(settings) and is_plain and settings.dims > 1
+
+
 def samples_edges(settings: MapSettings, cells: int) -> bool:
     is_coarse = settings.method != "exact" and settings.theta >= MapSettings.theta
     return is_coarse and cells >= SAMPLED_FROM and is_rescaled(settings)
@@ -178,4 +185,7 @@ def method(settings: MapSettings, cells: int) -> Method:
         # On a line the nearest whole nodes carry more of the force, and a finer tree costs little.
         theta=theta / 2 if settings.dims == 1 else theta,
         seed=settings.seed,
+        closes_gaps=settings.close_gaps and can_close_gaps(settings),
+        # A map from the user's own start keeps that orientation.
+        may_turn=chosen(settings, "init") in OWN_STARTS,
     )

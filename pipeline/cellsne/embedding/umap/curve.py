@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import least_squares
 
 _POINTS, _REACH = 300, 3
 
@@ -14,6 +13,8 @@ def fit_curve(min_dist: float, spread: float) -> tuple[float, float]:
     That is 1 up to `min_dist`, and then falls by a factor of e with every `spread`. The fit is made
     in units of `spread`, and rounded, so that the solver's last bits never reach a layout.
     """
+    from scipy.optimize import least_squares
+
     distances = np.linspace(0, _REACH, _POINTS)[1:].tolist()
     target = [math.exp(min(min_dist / spread - d, 0)) for d in distances]
 
