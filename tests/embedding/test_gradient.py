@@ -159,7 +159,9 @@ def test_streamed_edges_give_the_map_of_held_ones():
         None,
         fit.find_start(runner, rows, len(x), chosen),
     )
-    held, *others = (fit.embed(runner, *given, chosen, room=room) for room in (None, 2_000_000, 0))
+    held, *others = (
+        fit.embed(runner, *given, chosen, max_bytes=most) for most in (None, 2_000_000, 0)
+    )
     for other in others:
         np.testing.assert_array_equal(other.positions, held.positions)
         np.testing.assert_array_equal(other.history, held.history)

@@ -87,7 +87,7 @@ def test_any_number_of_threads_gives_the_same_map():
 FROM_GIVEN_NEIGHBORS = """
 import sys, numpy as np
 from cellsne.settings.mapping import MapSettings
-from cellsne.tsne.fit import fit_map
+from cellsne.embedding.tsne.fit import fit_map
 given = np.load(sys.argv[1])
 fit = fit_map(None, MapSettings(n_iter=90), neighbors=(given["indices"], given["distances"]))
 np.savez(sys.argv[2], positions=fit.positions, kl=fit.kl)

@@ -18,7 +18,7 @@ X = blobs(1500, 20, clusters=8, separation=2)[0]
 
 @pytest.mark.quick
 def test_the_default_ends_lower_than_the_classic_map_and_at_its_best_scale():
-    ours, classic, judge = mapped(X), mapped(X, preset="classic"), Judge(X)
+    ours, classic, judge = mapped(X, close_gaps=False), mapped(X, preset="classic"), Judge(X)
     assert ours.stop_reason == "the KL stalled"
     assert ours.steps < classic.steps == 750
     kl = judge.kl(ours.positions)

@@ -159,7 +159,7 @@ def test_the_residual_search_gives_any_small_input_distinct_neighbors(cells, wid
 
 PREFILTER = """
 import sys, numpy as np
-from cellsne.kernels import quantized_prefilter as prefilter, search
+from cellsne.kernels.neighbors import quantized_prefilter as prefilter, search
 from cellsne.neighbors.exact import to_tiles
 x = np.random.default_rng(0).standard_t(3, (1001, 50)).astype(np.float32)
 tiles, rows = to_tiles(x), np.arange(1008, dtype=np.int32)
