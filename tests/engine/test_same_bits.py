@@ -37,7 +37,7 @@ def test_a_run_killed_in_every_stage_resumes_to_the_same_bits(reference, tmp_pat
     arguments = ["run", reference.csc, "--out", tmp_path, "--threads", 2, *FLAGS]
     kept = {}
     for stage in STAGES:
-        done = {"embed": 250, "ingest": 2, "clusters": 0}.get(stage, 1)
+        done = {"embed": 250, "ingest": 2, "clusters": 0, "fine": 0}.get(stage, 1)
         killed = command(*arguments, launcher=with_fault(stage, done, "kill -KILL $PPID"))
         assert killed.returncode == -signal.SIGKILL, killed.stderr
         assert list(cellsne.open(tmp_path).finished) == STAGES[: STAGES.index(stage)]

@@ -13,6 +13,8 @@ MARK = "<!-- The rest is written by: python -m tests.settings.settings_page -->"
 def render():
     lines = [PAGE.read_text().partition(MARK)[0] + MARK]
     for group, title in GROUPS.items():
+        if title == "Recorded":
+            continue
         lines += ["", f"## {title}", "", "| Flag | Meaning | Values | Default | Recomputes from |"]
         lines.append("|---|---|---|---|---|")
         for name, setting in DECLARED.items():

@@ -1,7 +1,7 @@
 """Marker genes as Scanpy's entry of `uns` and as a table."""
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from cellsne.analysis.markers import RankTest
 from cellsne.readers.names.genes import gene_symbols
 
+Order = Literal["score", "specificity"]
 # Of each group in markers.csv, so that a spreadsheet opens it. `uns` has them all.
 TABLE_GENES = 500
 # HDF5 has 64 KiB to describe a record's type, and takes up to this much a field besides its name.
@@ -76,10 +77,15 @@ def entry_parts(groups: list[str]) -> list[range]:
 
 
 def marker_table(
-    test: RankTest, groups: list[str], var: pd.DataFrame, top: int | None = TABLE_GENES
+    test: RankTest,
+    groups: list[str],
+    var: pd.DataFrame,
+    top: int | None = TABLE_GENES,
+    by: Order = "score",
 ) -> pd.DataFrame:
-    """Each group's `top` genes, in the columns of `scanpy.get.rank_genes_groups_df`."""
-    best = test.order[:, : top if has_rest(test) else 0]
+    """Each group's `top` genes, as `scanpy.get.rank_genes_groups_df` has them, and specificity."""
+    by_specificity = np.argsort(-test.specificity, axis=1, kind="stable")
+    best = (test.order if by == "score" else by_specificity)[:, : top if has_rest(test) else 0]
     group, gene = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
     table = {
         "group": np.array(groups, object)[group],
@@ -94,6 +100,8 @@ def marker_table(
         "pvals_adj": (test.adjusted_p_values, np.float64),
         "pct_nz_group": (test.shares[0], np.float32),
         "pct_nz_reference": (test.shares[1], np.float32),
+        "specificity": (test.specificity, np.float32),
+        "specificity_rank": (np.argsort(by_specificity, axis=1) + 1, np.int32),
     }
     for name, (values, dtype) in statistics.items():
         table[name] = values[group, gene].astype(dtype)

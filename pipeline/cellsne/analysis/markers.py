@@ -68,18 +68,24 @@ class RankTest:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.log2(own / rest)
 
-    def specific_genes(self, eligible: np.ndarray, count: int) -> list[list[int]]:
-        """For each group, the eligible genes that tell it best.
+    @cached_property
+    def specificity(self) -> np.ndarray:
+        """How well a gene tells a group from the other groups; above 0 if it speaks for it.
 
-        The highest scores go to abundant genes that all cells have. So the strongest markers are
-        ranked again, by how many more cells express them, and how much more, than in the other
-        groups. Those count equally, or a large one would hide what its small sisters share.
+        The highest scores go to abundant genes that all cells have. This is how many more cells
+        express the gene, times how much more, than in the other groups. Those count equally, or a
+        large one would hide what its small sisters share.
         """
+        # The cells of no group are all that a lone group can be set against.
+        rows = slice(-1) if len(self.sizes) > 2 else slice(None)
+        own = self.sums[rows] / np.maximum(self.sizes[rows, None, None], 1)
+        return _specificity(own)[: len(self.sizes) - 1]
+
+    def specific_genes(self, eligible: np.ndarray, count: int) -> list[list[int]]:
+        """For each group, the most specific of its strongest eligible markers."""
         strongest = [_strongest(np.where(eligible, scores, 0)) for scores in self.scores]
         candidates = np.unique(np.concatenate(strongest))
-        own = self.sums[:-1, candidates] / self.sizes[:-1, None, None]
-        wider, higher = _lead(own[..., kernels.EXPRESSING]), _lead(own[..., kernels.TOTAL])
-        merits = (np.maximum(wider, 0) + 0.05) * higher
+        merits = _specificity(self.sums[:-1, candidates] / self.sizes[:-1, None, None])
         return [
             genes[
                 np.argsort(-merit[candidates.searchsorted(genes)], kind="stable")[:count]
@@ -99,6 +105,11 @@ def _strongest(scores: np.ndarray) -> np.ndarray:
     least = np.sort(scores)[-_STRONGEST:][0]
     places = np.flatnonzero((scores >= least) & (scores > 0))
     return places[np.argsort(-scores[places], kind="stable")[:_STRONGEST]]
+
+
+def _specificity(means: np.ndarray) -> np.ndarray:
+    wider, higher = _lead(means[..., kernels.EXPRESSING]), _lead(means[..., kernels.TOTAL])
+    return (np.maximum(wider, 0) + 0.05) * higher
 
 
 def _lead(values: np.ndarray) -> np.ndarray:

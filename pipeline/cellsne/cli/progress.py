@@ -51,7 +51,7 @@ class Lines(Observer):
     def finished(self, stage: str, seconds: float, reused: bool) -> None:
         self.seconds[stage] = None if reused else seconds
         outcome = "reused" if reused else f"done in {format_seconds(seconds)}"
-        say(f"{stage:<{NAME_WIDTH}}{outcome}")
+        say(f"{stage:<{NAME_WIDTH - 1}} {outcome}")
 
     def close(self) -> None:
         pass

@@ -5,15 +5,32 @@ from collections.abc import Iterable
 from cellsne.errors import InputError
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
-from cellsne.stages import ingest, markers, metadata, quality, sweep, umap
+from cellsne.stages import (
+    compare,
+    fine,
+    ingest,
+    inherited,
+    labels,
+    markers,
+    metadata,
+    pseudobulk,
+    quality,
+    scores,
+    suggest,
+    sweep,
+    umap,
+)
+from cellsne.stages.columns import source_of
 from cellsne.stages.contract import Stage
 
 # The stages whose results hold the cell metadata; the last that applies has it all.
-TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE)
-# A run computes these, and all that they read.
-GOALS: tuple[Stage, ...] = (quality.STAGE, markers.STAGE, umap.STAGE)
+TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE, inherited.STAGE)
+# A run computes these, and all that they read. A stage can use the columns of those before it.
+GOALS: tuple[Stage, ...] = (scores.STAGE, quality.STAGE, fine.STAGE, markers.STAGE, umap.STAGE)
 # These can be added to a finished run, by commands of their own, and then stay with its map.
 ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, sweep.STAGE)
+# These are added likewise, but rest on columns that can change: see `engine.analyses`.
+ANALYSES: tuple[Stage, ...] = (suggest.STAGE, pseudobulk.STAGE, compare.STAGE, labels.STAGE)
 
 
 def upstream(goals: Iterable[Stage], settings: Settings | None = None) -> list[Stage]:
@@ -37,7 +54,7 @@ def covered_by(stage: Stage, settings: Settings) -> set[Stage]:
     return {stage}.union(*read)
 
 
-STAGES = {stage.name: stage for stage in upstream((*TABLES, *GOALS, *ON_REQUEST))}
+STAGES = {stage.name: stage for stage in upstream((*TABLES, *GOALS, *ON_REQUEST, *ANALYSES))}
 
 
 def stage_named(name: str) -> Stage:
@@ -61,7 +78,12 @@ def requested(settings: Settings) -> list[Stage]:
             f"--until cannot be {settings.until!r}.",
             did_you_mean(until, names) or f"Give one of: {', '.join(names)}.",
         )
-    return upstream((*TABLES, STAGES[until]), settings)
+    whole, needed = of_run(settings), upstream((*TABLES, STAGES[until]), settings)
+    for stage in needed.copy():
+        before = whole[: whole.index(stage)]
+        sources = (source_of(name, before, settings) for name in stage.columns(settings))
+        needed += upstream(filter(None, sources), settings)
+    return [stage for stage in whole if stage in needed]
 
 
 def readers_of(setting: str) -> list[Stage]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from cellsne.engine.graph import ON_REQUEST, stage_named
+from cellsne.engine.graph import ANALYSES, ON_REQUEST, stage_named
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import fingerprint
 from cellsne.readers.io.files import MissingInput
@@ -49,7 +49,7 @@ class StoredRun(Results):
 
     def require_complete(self) -> None:
         for name in self.manifest["stages"]:
-            if stage_named(name) not in ON_REQUEST:
+            if stage_named(name) not in (*ON_REQUEST, *ANALYSES):
                 self.require(name)
 
     def check_input(self) -> None:

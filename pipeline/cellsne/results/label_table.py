@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from cellsne.core.groups import TSNE_CLUSTER
+from cellsne.core.groups import FINE_CLUSTER, TSNE_CLUSTER, Groups
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.readers.dataset import listed
@@ -21,11 +21,12 @@ from cellsne.readers.samples.metadata import starts_with_a_cell
 from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
 from cellsne.readers.text.records import Records, Rows, read_records
 from cellsne.settings.inputs import InputSettings
-from cellsne.stages.columns import added_columns
-from cellsne.store.hashing import hash_array
+from cellsne.stages import grouping
+from cellsne.stages.columns import added_columns, result_obs
 
 _CELL = ("cell", "cells", "barcode", "barcodes", "cellbarcode", "cellid", "cellname", "obsnames")
 _CLUSTER = ("cluster", "clusters", "cellsnecluster", "tsnecluster", "clusterid", "clusternumber")
+_FINE = ("cellsneclusterfine", "finecluster", "clusterfine")
 _NAME = ("name", "names", "cellsnelabel", "label", "labels", "celltype", "annotation")
 # "3", a spreadsheet's "3.0", "03" or "3.00E+00", "cluster 3", and the legend's "3: CD3D IL7R".
 _CLUSTER_NUMBER = re.compile(r"(?:cluster\s*)?(\d+(?:[.,]\d*)?(?:e\+?\d\d?)?)(?::.*)?", re.I)
@@ -44,8 +45,7 @@ def clusters_of(run: StoredRun) -> pd.Categorical:
 
 
 def clustering_key(clusters: pd.Categorical) -> str:
-    """It starts with a letter, or a spreadsheet might take it for a number."""
-    return "k" + hash_array(clusters.codes.astype("int32"))
+    return grouping.clustering_key(clusters.codes)
 
 
 def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str, str]:
@@ -56,7 +56,9 @@ def read_label_table(run: StoredRun, path: "str | os.PathLike[str]") -> dict[str
     file = File.at(path)
     cells = CellNames(run.source.obs())
     table = _read(file, cells)
-    cell_at, cluster_at, name_at = (position(table.header, n) for n in (_CELL, _CLUSTER, _NAME))
+    cell_at, cluster_at, name_at = (
+        position(table.header, n) for n in (_CELL, _FINE + _CLUSTER, _NAME)
+    )
     if cell_at is None and not table.header[0]:
         cell_at = 0
     if name_at is None or (cell_at is None and cluster_at is None):
@@ -131,14 +133,8 @@ def _named_once(file: File, rows: list[tuple[int, str, str]], kind: str) -> dict
 def _of_clusters(
     run: StoredRun, cells: pd.Index, file: File, table: Records, rows: list[tuple[int, str, str]]
 ) -> Iterator[tuple[str, str]]:
-    clusters = clusters_of(run)
-    key_at = position(table.header, ("clustering",))
-    if key_at is not None and set(table.column(key_at)) - {"", clustering_key(clusters)}:
-        raise InputError(
-            f"{file.name} was saved from a report with other clusters than the run has now.",
-            "Run again with that report's settings, store the names, and then change the settings.",
-        )
-    known = clusters.categories
+    clusters = _named_clusters(run, file, table)
+    known = list(map(_cluster, clusters.names))
     for line, cluster, _ in rows:
         if cluster not in known:
             raise InputError(
@@ -147,7 +143,32 @@ def _of_clusters(
             )
     kept = cells[run.kept.cell_mask()]
     for cluster, name in _named_once(file, rows, "cluster").items():
-        yield from ((cell, name) for cell in kept[clusters == cluster])
+        yield from ((cell, name) for cell in kept[clusters.codes == known.index(cluster)])
+
+
+def _named_clusters(run: StoredRun, file: File, table: Records) -> Groups:
+    """The column that the table's key or header points to, or else the run's clusters."""
+    key_at = position(table.header, ("clustering",))
+    if keys := set() if key_at is None else set(table.column(key_at)) - {""}:
+        # The run's own columns come last, and are the likely ones.
+        for _, values in reversed(list(result_obs(run).items())):
+            if values.nunique() <= grouping.MOST_GROUPS:
+                groups = Groups.of(values)
+                if keys == {grouping.clustering_key(groups.codes)}:
+                    return groups
+        raise InputError(
+            f"{file.name} was saved with other clusters than the run has now.",
+            "Run again with the settings of that time, store the names, and then change the "
+            "settings.",
+        )
+    if position(table.header, _FINE) is None:
+        return Groups.of(pd.Series(clusters_of(run)))
+    if (fine := added_columns(run).get(FINE_CLUSTER)) is None:
+        raise InputError(
+            f"{file.name} names the finer clusters, and the run has none.",
+            "Run again with --fine-clusters.",
+        )
+    return Groups.of(pd.Series(fine))
 
 
 def _of_cells(

@@ -11,6 +11,7 @@ from cellsne.settings.execution import ExecutionSettings, QueueSettings
 from cellsne.settings.inputs import InputSettings
 from cellsne.settings.mapping import MapSettings
 from cellsne.settings.preprocessing import PreprocessingSettings
+from cellsne.settings.recorded import RecordedSettings
 from cellsne.settings.reporting import ReportSettings, SweepSettings
 from cellsne.settings.values import Setting, did_you_mean
 
@@ -23,6 +24,7 @@ GROUPS = {
     SweepSettings: "Sweep",
     ExecutionSettings: "Execution",
     QueueSettings: "Queue",
+    RecordedSettings: "Recorded",
 }
 
 DECLARED = {
@@ -44,6 +46,7 @@ EARLIER_DEFAULTS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(
+    RecordedSettings,
     QueueSettings,
     ExecutionSettings,
     SweepSettings,

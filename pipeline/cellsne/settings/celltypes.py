@@ -1,10 +1,12 @@
-"""Settings of the clusters and their marker genes. None of them changes the map."""
+"""Settings of the clusters, their marker genes and gene scores. None alone changes the map."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 from cellsne.errors import InputError
 from cellsne.settings.declare import setting
+
+CYCLE = "cell_cycle"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,11 @@ class CellTypeSettings:
     def check_cell_types(self) -> None:
         if self.resolution == ():
             raise InputError("The list of resolutions is empty.", "Give one or more, such as 1.")
+        if getattr(self, "score", ()) and getattr(self, "use_rep", None):
+            raise InputError(
+                "--score works on genes, which --use-rep does not read.",
+                "Leave one of the two out.",
+            )
         if self.cluster_method == "map" and self.markers_by is not None:
             raise InputError(
                 "--cluster-method map tests no markers, so --markers-by would do nothing.",

@@ -39,7 +39,7 @@ class Clusters:
 
     def columns(self) -> dict[str, Groups]:
         """By their names in `obs`."""
-        found = [Groups.numbered(partition.cluster) for partition in self.partitions]
+        found = [Groups.numbered(each.cluster) for each in self.partitions]
         names = column_names(self.resolutions)
         return dict(zip(names, [found[0], *found], strict=False))
 
@@ -53,7 +53,7 @@ def _compute(context: Context) -> Clusters:
     runner, settings, graph = context.runner, context.settings, context[neighbors.STAGE]
     k = min(USUAL_NEIGHBORS - 1, graph.k)
     partitions = [
-        runner.run_exclusive(f"leiden{n}", _cluster, graph, k, value, settings.seed)
+        runner.run_exclusive(f"leiden{n}", partition, graph, k, value, settings.seed)
         for n, value in enumerate(settings.resolutions or [None])
     ]
     return Clusters(tuple(each.resolution.item() for each in partitions), partitions, k + 1)
@@ -72,7 +72,7 @@ def _connectivities(graph: Graph, k: int, team: ThreadTeam) -> Csr:
     return fuzzy_union(index, weights, team.pool.map)
 
 
-def _cluster(
+def partition(
     workspace: Workspace, graph: Graph, k: int, resolution: float | None, seed: int
 ) -> Partition:
     with ThreadTeam(workspace.threads) as team:
@@ -95,8 +95,8 @@ def _cluster(
 
 
 def _summary(clusters: Clusters) -> Iterator[str]:
-    for resolution, partition in zip(clusters.resolutions, clusters.partitions, strict=True):
-        count = partition.cluster.max() + 1
+    for resolution, found in zip(clusters.resolutions, clusters.partitions, strict=True):
+        count = found.cluster.max() + 1
         yield f"{count:,} Leiden cluster{'s' * int(count > 1)} at resolution {resolution:g}"
 
 

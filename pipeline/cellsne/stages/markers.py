@@ -3,7 +3,7 @@
 It is the last to read the input, so it also keeps every gene of some cells, for the report.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from cellsne.analysis import rank_sums
-from cellsne.analysis.marker_tables import TABLE_GENES, entry_parts, marker_table, rank_genes_groups
+from cellsne.analysis.marker_tables import (
+    TABLE_GENES,
+    Order,
+    entry_parts,
+    marker_table,
+    rank_genes_groups,
+)
 from cellsne.analysis.markers import RankTest
 from cellsne.analysis.rank_sums import Bands, Chunk, Levels
 from cellsne.core.frames import pack_json, unpack_json
@@ -24,17 +30,19 @@ from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.gene_sets import ribosomal
 from cellsne.preprocess.sums import add_up
+from cellsne.quality.labels import names_a_batch
 from cellsne.quality.sampling import choose_cells
 from cellsne.readers.source import Source, cells_per_block
 from cellsne.settings import Settings
+from cellsne.settings.inputs import as_tuple
 from cellsne.stages import clusters, filter, normalize
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.grouping import MOST_GROUPS, checked_groups
 from cellsne.stages.published import Entries, Wanted, Work
 from cellsne.store.manifest import MARKERS
 
-MOST_GROUPS = 1000
 # About as many non-zeros as a report can hold.
 SAMPLE_ENTRIES = 12_000_000
 _NAMING_GENES = 4
@@ -51,6 +59,19 @@ class Groupings(Record):
     sizes: np.ndarray  # of the groups
     names: np.ndarray  # JSON: each grouping's column, and the names of its groups
     is_sampled: np.ndarray  # of each cell of the input
+
+    @classmethod
+    def numbered_on(cls, groupings: Mapping[str, Groups], is_sampled: np.ndarray) -> "Groupings":
+        codes, first = [], 0
+        for groups in groupings.values():
+            codes.append(first + np.where(groups.codes < 0, len(groups.names), groups.codes))
+            first += len(groups.names) + 1
+        return cls(
+            of_cells=np.array(codes, np.uint16),
+            is_sampled=is_sampled,
+            sizes=np.bincount(np.concatenate(codes), minlength=first),
+            names=pack_json([[name, groups.names] for name, groups in groupings.items()]),
+        )
 
 
 class CountsByBand(Chunk, SparseRows):
@@ -89,6 +110,12 @@ class Markers:
         """Over all the genes of the input."""
         return self._tests[column]
 
+    def table(
+        self, var: pd.DataFrame, top: int | None = TABLE_GENES, by: Order = "score"
+    ) -> pd.DataFrame:
+        """Each group's `top` genes."""
+        return marker_table(self.test(self.column), self.names(self.column), var, top, by)
+
     @cached_property
     def _tests(self) -> dict[str, RankTest]:
         return _tests(self.groups, self.bands, self.transform)
@@ -126,13 +153,21 @@ def _blocks_a_chunk(input_cells: int) -> int:
 
 
 def _compute(context: Context) -> Markers:
-    runner, source, filtered = context.runner, context.source, context.kept
-    transform, asked = context[normalize.STAGE].transform, context.settings.markers_by
+    runner, filtered, asked = context.runner, context.kept, context.settings.markers_by
     column = CLUSTER if asked in (None, TSNE_CLUSTER) else str(asked)
     groups = runner.once(
         "groups", _group, context[clusters.STAGE], column, context.columns, filtered
     )
     _warn_of_groups(groups, column, filtered.cells)
+    if context.columns is not None:
+        _warn_of_conditions(context.columns, column, filtered.cell_mask())
+    return test_groupings(context, groups, column)
+
+
+def test_groupings(context: Context, groups: Groupings, column: str) -> Markers:
+    """The steps of the test. `column` is the grouping that is reported."""
+    runner, source, filtered = context.runner, context.source, context.kept
+    transform = context[normalize.STAGE].transform
     count = -(-source.n_blocks // _blocks_a_chunk(filtered.input_cells))
     kept, bands = FilteredCounts(source, filtered), Bands.of(_lengths(filtered))
     chunks = runner.map("chunks", _shuffle, count, kept, bands, transform, groups)
@@ -161,6 +196,30 @@ def _warn_of_groups(groups: Groupings, column: str, cells: int) -> None:
         )
 
 
+def _warn_of_conditions(columns: Columns, column: str, keep: np.ndarray) -> None:
+    """A column that describes whole samples needs samples as its replicates."""
+    obs, settings = columns.run.cell_metadata.obs(), columns.run.settings
+    groups = Groups.of(columns.read("markers_by", [column])[column][keep])
+    named = [*as_tuple(settings.sample_key), *as_tuple(settings.batch_key)]
+    candidates = [name for name in obs if name in named or names_a_batch(str(name))]
+    found = {}
+    for name in candidates:
+        samples = Groups.of(obs[name][keep])
+        pairs = samples.crossed(groups)
+        if len(pairs.names) == len(samples.names) > 1 and pairs.sizes.sum() > keep.sum() / 2:
+            found[name] = len(samples.names)
+    if found and len(groups.names) > 1:
+        sample = max(found, key=found.__getitem__)
+        has_replicates = found[sample] > len(groups.names)
+        within = f'each "{sample}"' if has_replicates else "a sample"
+        warn(
+            f'"{column}" is the same for all the cells of {within}. Markers treat every cell as a '
+            "replicate, so their p-values are far too small for a difference between samples. To "
+            f"test conditions, use `cellsne compare RUN --by {column} --sample "
+            f"{sample if has_replicates else 'SAMPLE'}`."
+        )
+
+
 def _lengths(filtered: filter.Filtered) -> np.ndarray:
     assert filtered.gene_table is not None
     return filtered.gene_table.n_cells
@@ -174,7 +233,6 @@ def _group(
     if columns is not None:
         labels = columns.read("markers_by", [column])[column][keep]
         groupings[column] = _as_groups(labels)
-    codes, first = [], 0
     for groups in groupings.values():
         if len(groups.names) > MOST_GROUPS:
             raise InputError(
@@ -182,30 +240,18 @@ def _group(
                 f"{MOST_GROUPS:,}.",
                 "Lower --resolution, raise --perplexity, or stop with --until quality.",
             )
-        codes.append(first + np.where(groups.codes < 0, len(groups.names), groups.codes))
-        first += len(groups.names) + 1
     max_cells = int(SAMPLE_ENTRIES * filtered.cells / _lengths(filtered).sum())
     is_sampled = np.zeros(len(keep), bool)
     is_sampled[
         np.flatnonzero(keep)[choose_cells([groupings[CLUSTER]], filtered.cells, max_cells)]
     ] = True
-    return Groupings(
-        of_cells=np.array(codes, np.uint16),
-        is_sampled=is_sampled,
-        sizes=np.bincount(np.concatenate(codes), minlength=first),
-        names=pack_json([[name, groups.names] for name, groups in groupings.items()]),
-    )
+    return Groupings.numbered_on(groupings, is_sampled)
 
 
 def _as_groups(labels: pd.Series) -> Groups:
+    """Text is sorted by its characters, and not in natural order, as stored runs have it."""
+    checked_groups(labels, "--markers-by")
     values = pd.Categorical(labels).remove_unused_categories()
-    count = len(values.categories)
-    if not 0 < count <= min(MOST_GROUPS, len(values) // 2):
-        raise InputError(
-            f'--markers-by: "{labels.name}" has {count:,} values for {len(values):,} kept cells, '
-            "so it is not a column of groups.",
-            f"Name a column of at most {MOST_GROUPS:,} groups, such as cell types or conditions.",
-        )
     return Groups(values.codes.astype(np.int32), [str(name) for name in values.categories])
 
 
@@ -258,9 +304,7 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
 
 
 def table(run: Results, top: int | None = TABLE_GENES) -> pd.DataFrame:
-    """Each group's `top` genes."""
-    found = run[STAGE]
-    return marker_table(found.test(found.column), found.names(found.column), run.source.var(), top)
+    return run[STAGE].table(run.source.var(), top)
 
 
 def _entries(run: Results, wanted: Wanted) -> Entries:

@@ -55,7 +55,7 @@ def plan_cleaning(storage: Storage, forget_earlier: bool) -> Cleaning:
     for folder in storage.children(layout.STAGES):
         if folder in needed:
             _plan_stage(cleaning, folder)
-        elif re.fullmatch(r"[a-z]+-[0-9a-f]{16}", folder):
+        elif re.fullmatch(r"[a-z_]+-[0-9a-f]{16}", folder):
             reason = "stages that no kept map needs"
             cleaning.doomed |= {
                 f"{stage_path(folder)}/{METADATA}": reason,

@@ -36,7 +36,7 @@ def request_from(
     if inputs and recorded["libraries"] not in (NONE, NUMBERED):
         # The table has moved with the matrix.
         recorded["libraries"] = "auto"
-    for setting in ("init", "subset"):
+    for setting in ("init", "subset", "inherited"):
         # It moves with the folder.
         if name := layout.given_name(recorded[setting], setting):
             recorded[setting] = f"{original}/{name}"

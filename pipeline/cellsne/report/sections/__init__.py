@@ -13,12 +13,15 @@ from cellsne.report.sections import (
     reading,
     samples,
     stability,
+    study,
     trust,
 )
 
 SECTIONS: tuple[Callable[[Colorings], Section | None], ...] = (
     samples.section,
     markers.section,
+    study.suggestions,
+    study.comparison,
     preparation.section,
     reading.section,
     trust.section,
