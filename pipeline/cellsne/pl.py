@@ -1,4 +1,4 @@
-"""Figures of a map, on Matplotlib axes."""
+"""Figures of a map, of genes and of conditions, on Matplotlib axes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,21 +13,26 @@ from scipy.sparse import issparse
 from cellsne.core.groups import LABEL
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
+from cellsne.plotting import conditions, expression
+from cellsne.plotting.cells import Cells
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.figure import draw_panel, draw_panels
 from cellsne.plotting.lookup import GeneNames, unknown_key
+from cellsne.plotting.maps import map_charts
 from cellsne.plotting.palette import MISSING, RAMP
 from cellsne.plotting.panels import Style, make_panels
 from cellsne.plotting.picture import over_map
+from cellsne.plotting.sheet import Chart, draw_alone, draw_sheet
 from cellsne.quality.labels import Column, most_telling, read_column, read_columns
 from cellsne.readers.matrices.colors import stored_colors
+from cellsne.results.comparison import Comparison
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
     from cellsne.api import Run
 
-__all__ = ["tsne"]
+__all__ = ["composition", "dotplot", "heatmap", "tsne", "violin", "volcano"]
 
 
 def tsne(
@@ -58,6 +63,8 @@ def tsne(
     gene_symbols: str | None = None,
     frameon: bool = False,
     show: bool | None = None,
+    width: float | None = None,
+    letters: bool | None = None,
 ) -> Any:
     """Draw a map, in one panel or several.
 
@@ -109,6 +116,9 @@ def tsne(
         Draw a frame round each panel.
     show
         Call ``pyplot.show()`` at the end.
+    width, letters
+        The figure's width in millimetres, with text of a journal's size, and whether its panels
+        get letters. With a `width`, several panels do by default.
 
     Returns
     -------
@@ -177,7 +187,11 @@ def tsne(
         from matplotlib import pyplot
 
         ncols = ncols or (None if split is None else min(len(panels) // max(len(keys), 1), 4))
-        axes = draw_panels(pyplot.figure(layout="none"), positions, panels, style, ncols)
+        if width is not None or letters:
+            charts = map_charts(positions, panels, style)
+            axes = draw_sheet(pyplot.figure(), charts, width, ncols, letters)
+        else:
+            axes = draw_panels(pyplot.figure(layout="none"), positions, panels, style, ncols)
     elif len(panels) == 1:
         draw_panel(ax, positions, panels[0], style)
         axes = [ax]
@@ -190,6 +204,264 @@ def tsne(
 
         pyplot.show()
     return axes[0] if len(axes) == 1 else axes
+
+
+def dotplot(
+    data: "Run | AnnData",
+    genes: str | Sequence[str] | None = None,
+    groupby: str | None = None,
+    *,
+    groups: str | Sequence[str] | None = None,
+    split_by: str | None = None,
+    cmap: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    ax: Axes | None = None,
+    width: float | None = None,
+) -> Any:
+    """Draw each gene's mean in each group as a colour, and its share of cells as a size.
+
+    Parameters
+    ----------
+    data
+        A run, or an AnnData of normalised values.
+    genes
+        Genes, or numeric columns of ``obs``. For a run, by default a few markers of each group.
+    groupby
+        A column of ``obs``. By default your names for the cells, or else the clusters.
+    groups
+        Show only these groups, in this order.
+    split_by
+        A column, such as the condition, by which each group is divided.
+    cmap
+        A Matplotlib colour map.
+    layer, use_raw
+        Where an AnnData's genes are found, as in Scanpy.
+    ax
+        Where to draw. By default, a new figure.
+    width
+        The new figure's width in millimetres.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (60, 2)).astype("float32"))
+    >>> adata.var_names, adata.obs["type"] = ["CD3E", "LYZ"], ["T", "B"] * 30
+    >>> ax = cellsne.pl.dotplot(adata, ["CD3E", "LYZ"], "type")
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['B', 'T']
+    """
+    given = _cells(data, layer, use_raw), _as_list(genes), groupby, _as_list(groups), split_by
+    return _drawn(expression.dotplot(*given, cmap), ax, width)
+
+
+def heatmap(
+    data: "Run | AnnData",
+    genes: str | Sequence[str] | None = None,
+    groupby: str | None = None,
+    *,
+    groups: str | Sequence[str] | None = None,
+    split_by: str | None = None,
+    cmap: str | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    ax: Axes | None = None,
+    width: float | None = None,
+) -> Any:
+    """Draw genes by cells as z-scores, in an equal random sample of each group.
+
+    Parameters
+    ----------
+    data, genes, groupby, groups, split_by, cmap, layer, use_raw, ax, width
+        As in `dotplot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (60, 2)).astype("float32"))
+    >>> adata.var_names, adata.obs["type"] = ["CD3E", "LYZ"], ["T", "B"] * 30
+    >>> ax = cellsne.pl.heatmap(adata, ["CD3E", "LYZ"], "type", width=85)
+    >>> round(float(ax.get_figure().figure.get_figwidth() * 25.4))
+    85
+    """
+    given = _cells(data, layer, use_raw), _as_list(genes), groupby, _as_list(groups), split_by
+    return _drawn(expression.heatmap(*given, cmap), ax, width)
+
+
+def violin(
+    data: "Run | AnnData",
+    keys: str | Sequence[str] | None = None,
+    groupby: str | None = None,
+    *,
+    groups: str | Sequence[str] | None = None,
+    split_by: str | None = None,
+    ncols: int | None = None,
+    letters: bool | None = None,
+    layer: str | None = None,
+    use_raw: bool | None = None,
+    ax: Axes | None = None,
+    width: float | None = None,
+) -> Any:
+    """Draw the spread of genes or scores in each group, a panel for each.
+
+    Parameters
+    ----------
+    data, keys, groupby, groups, split_by, layer, use_raw, ax, width
+        As in `dotplot`.
+    ncols, letters
+        The panels in a row, and whether they get letters. By default, several do.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or list of Axes
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (60, 2)).astype("float32"))
+    >>> adata.var_names, adata.obs["type"] = ["CD3E", "LYZ"], ["T", "B"] * 30
+    >>> panels = cellsne.pl.violin(adata, ["CD3E", "LYZ"], "type")
+    >>> [ax.get_title(loc="left") for ax in panels]
+    ['CD3E', 'LYZ']
+    """
+    given = _cells(data, layer, use_raw), _as_list(keys), groupby, _as_list(groups), split_by
+    return _drawn(expression.violins(*given), ax, width, ncols, letters)
+
+
+def composition(
+    data: "Run | AnnData | Comparison",
+    by: str | None = None,
+    sample: str | Sequence[str] | None = None,
+    groupby: str | None = None,
+    *,
+    groups: str | Sequence[str] | None = None,
+    ax: Axes | None = None,
+    width: float | None = None,
+) -> Any:
+    """Draw each group's share of the cells: a bar for each condition, a point for each sample.
+
+    Parameters
+    ----------
+    data
+        What `Run.compare` returned, a run, or an AnnData.
+    by, sample
+        The columns of conditions and of samples. Without them, a run's last comparison is drawn,
+        with a star for each finding.
+    groupby, groups, ax, width
+        As in `dotplot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (60, 2)).astype("float32"))
+    >>> adata.var_names, adata.obs["type"] = ["CD3E", "LYZ"], ["T", "B"] * 30
+    >>> adata.obs["mouse"] = np.repeat(["m1", "m2", "m3", "m4"], 15)
+    >>> adata.obs["diet"] = np.repeat(["control", "fat"], 30)
+    >>> ax = cellsne.pl.composition(adata, "diet", "mouse", "type")
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['control (n = 2)', 'fat (n = 2)']
+    """
+    if isinstance(data, StoredRun | Comparison) and not (by or sample or groupby):
+        charts = conditions.tested_composition(_comparison(data), _as_list(groups))
+    else:
+        shares = conditions.shares_of(_cells(data), by, _as_list(sample), groupby)
+        charts = conditions.composition(shares, _as_list(groups))
+    return _drawn(charts, ax, width)
+
+
+def volcano(
+    data: "Run | Comparison | pd.DataFrame",
+    groups: str | Sequence[str] | None = None,
+    *,
+    genes: str | Sequence[str] | None = None,
+    ncols: int | None = None,
+    letters: bool | None = None,
+    ax: Axes | None = None,
+    width: float | None = None,
+) -> Any:
+    """Draw each gene's change between conditions against its p-value, a panel for each group.
+
+    Parameters
+    ----------
+    data
+        What `Run.compare` returned, a run with a comparison, or a table like ``genes.csv``.
+    groups
+        Show only these groups.
+    genes
+        The genes to name. By default, the most significant.
+    ncols, letters, ax, width
+        As in `violin`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or list of Axes
+
+    Examples
+    --------
+    >>> import pandas as pd, cellsne
+    >>> table = pd.DataFrame({"group": "B", "gene": ["ISG15", "ACTB"], "log2_fold_change": [4, 0]})
+    >>> table["pvalue"] = table["padj"] = [1e-9, 0.8]
+    >>> cellsne.pl.volcano(table).get_title(loc="left").splitlines()
+    ['B', '1 up, 0 down']
+    """
+    table = data if isinstance(data, pd.DataFrame) else _comparison(data).genes
+    charts = conditions.volcanoes(table, _as_list(groups), _as_list(genes))
+    return _drawn(charts, ax, width, ncols, letters)
+
+
+def _comparison(data: Any) -> Comparison:
+    if not isinstance(data, StoredRun | Comparison):
+        raise InputError(
+            f"A {type(data).__name__} holds no comparison.", "Give what `run.compare` returns."
+        )
+    return data if isinstance(data, Comparison) else Comparison(data)
+
+
+def _cells(data: Any, layer: str | None = None, use_raw: bool | None = None) -> Cells:
+    if isinstance(data, StoredRun):
+        if layer or use_raw is not None:
+            raise InputError(
+                "A run is drawn by its normalised genes.", "For another layer, give its AnnData."
+            )
+        return Cells.of_run(Colorings(data))
+    if not hasattr(data, "obs"):
+        raise InputError(f"A {type(data).__name__} has no cells.", "Give a run or an AnnData.")
+    holders, every = _holders(data, layer, use_raw), np.ones(data.n_obs, bool)
+
+    def read(keys: Sequence[str]) -> list[Column]:
+        return [_column(data, key, every, holders, None) for key in keys]
+
+    return Cells(data.obs, read, stored_colors(data.obs, data.uns.get))
+
+
+def _drawn(
+    charts: Sequence[Chart],
+    ax: Axes | None,
+    width: float | None,
+    ncols: int | None = None,
+    letters: bool | None = None,
+) -> Any:
+    if ax is None:
+        from matplotlib import pyplot
+
+        axes = draw_sheet(pyplot.figure(), charts, width, ncols, letters)
+        return axes[0] if len(axes) == 1 else axes
+    if len(charts) > 1:
+        raise InputError(f"{len(charts)} panels do not fit on one `ax`.", "Leave out `ax`.")
+    draw_alone(ax, charts[0])
+    return ax
 
 
 def _as_list(given: Any) -> list[str]:
