@@ -18,8 +18,17 @@ class CellTypeSettings:
         above=0,
         at_most=100,
     )
+    fine_clusters: bool = setting(
+        True, "also store finer clusters, at three times the resolution", before=False
+    )
     markers_by: str | None = setting(
         None, "the obs column whose groups get marker genes (default: the clusters)"
+    )
+    score: tuple[str, ...] = setting(
+        (),
+        f"add each cell's score of gene sets to obs: NAME=GENE,GENE, a GMT file, or {CYCLE} for "
+        "S_score, G2M_score and phase",
+        path=True,
     )
     umap: bool = setting(False, "also lay the cells out by UMAP")
     cluster_method: Literal["leiden", "map"] = setting(
@@ -37,7 +46,7 @@ class CellTypeSettings:
     def check_cell_types(self) -> None:
         if self.resolution == ():
             raise InputError("The list of resolutions is empty.", "Give one or more, such as 1.")
-        if getattr(self, "score", ()) and getattr(self, "use_rep", None):
+        if self.score and getattr(self, "use_rep", None):
             raise InputError(
                 "--score works on genes, which --use-rep does not read.",
                 "Leave one of the two out.",

@@ -23,12 +23,3 @@ class RecordedSettings:
     # Of a run whose input was another run.
     parent: str | None = setting(None, "that run's folder", path=True)
     inherited: str | None = setting(None, "the file of the columns that it passed on", path=True)
-    fine_clusters: bool = setting(
-        True, "also store finer clusters, at three times the resolution", before=False
-    )
-    score: tuple[str, ...] = setting(
-        (),
-        "add each cell's score of gene sets to obs: NAME=GENE,GENE, a GMT file, or cell_cycle for "
-        "S_score, G2M_score and phase",
-        path=True,
-    )
