@@ -1,0 +1,82 @@
+"""How far each batch lies from the others within each cluster, from sums over its cells.
+
+Harmony's ridge is a share of a batch's expected count, so it grows no stricter as counts fall: with
+two cells in a cluster and batch, each is pulled onto the cluster's mean, and clumps appear. Here the
+ridge also has the ratio of noise to signal, as in a random-effects model, so offsets that few cells
+support shrink to nothing.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+# Harmony's ridge, as a share of the cells that a batch is expected to have in a cluster.
+_RIDGE = 0.2
+# The variance between batches is taken to be at least this share of that within them.
+_LEAST_SIGNAL = 1e-4
+_BACKFITS = 12
+_TINY = 1e-9
+
+
+def by_level(values: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Rows of batches, added up for each level of one key. `level` gives each batch's."""
+    sums = np.zeros((level.max() + 1, *values.shape[1:]))
+    for batch, own in enumerate(level):
+        sums[own] += values[batch]
+    return sums
+
+
+def expected_counts(counts: np.ndarray) -> np.ndarray:
+    """What `counts` (batches, clusters) would be if every cluster had the same mix of batches."""
+    return counts.sum(axis=1, keepdims=True) * counts.sum(axis=0) / counts.sum()
+
+
+def variance_within(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Of each component, about the mean of a cell's own batch and cluster."""
+    explained = (np.square(sums) / (counts[..., None] + _TINY)).sum(axis=(0, 1))
+    freedom = max(counts.sum() - np.count_nonzero(counts > 0.5), 1)
+    return np.maximum(squares - explained, _TINY * squares + _TINY) / freedom
+
+
+def noise_to_signal(counts: np.ndarray, sums: np.ndarray, within: np.ndarray) -> np.ndarray:
+    """For each component, the variance within batches over that between them."""
+    sizes = counts.sum(axis=0) + _TINY
+    between = (np.square(sums) / (counts[..., None] + _TINY)).sum(axis=(0, 1))
+    between -= (np.square(sums.sum(axis=0)) / sizes[:, None]).sum(axis=0)
+    by_chance = max(np.count_nonzero(counts > 0.5) - len(sizes), 0) * within
+    spread = max(counts.sum() - (np.square(counts) / sizes).sum(), _TINY)
+    return within / np.maximum((between - by_chance) / spread, _LEAST_SIGNAL * within)
+
+
+def batch_offsets(
+    counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, keys: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Offsets (batches, clusters, dims), as the sum of one effect for each key.
+
+    `sums` has that shape too, and `squares` (dims,) sums the cells' squares. A batch is a
+    combination of the keys' levels, and each of `keys` gives its level of every batch.
+    """
+    within = variance_within(counts, sums, squares)
+    # What a coarse key explains, such as the protocol, is not left for the samples within it.
+    keys = sorted(keys, key=np.max)
+    effects = [np.zeros((level.max() + 1, *sums.shape[1:])) for level in keys]
+    priors: list[np.ndarray] = []
+    offsets = np.zeros(sums.shape)
+    for _ in range(_BACKFITS if len(keys) > 1 else 1):
+        for number, level in enumerate(keys):
+            offsets -= effects[number][level]
+            own = by_level(counts, level), by_level(sums - counts[..., None] * offsets, level)
+            if number == len(priors):
+                priors.append(noise_to_signal(*own, within))
+            effects[number] = _ridge(*own, priors[number])
+            offsets += effects[number][level]
+    return offsets
+
+
+def _ridge(counts: np.ndarray, sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Ridge regression on the batch, with a free intercept for each cluster."""
+    weight = 1 / ((counts + _RIDGE * expected_counts(counts))[..., None] + prior + _TINY)
+    counts = counts[..., None]
+    free = 1 - counts * weight
+    intercept = (free * sums).sum(axis=0) / ((free * counts).sum(axis=0) + _TINY)
+    return weight * (sums - counts * intercept)
