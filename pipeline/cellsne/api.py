@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,19 +11,23 @@ from cellsne.compat.folders.format_1 import planner_for
 from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.driver import Driver, driving, identify
+from cellsne.engine.growth import suggest_start
 from cellsne.engine.observer import Observer
 from cellsne.engine.parent import request_of
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
+from cellsne.errors import InputError
 from cellsne.execution.choice import Connect, connect
 from cellsne.execution.executor import single_threaded_blas
 from cellsne.execution.heap import use_one_heap
 from cellsne.outputs import update_outputs, write_outputs
 from cellsne.plotting.lookup import check_color_settings
+from cellsne.results.labels import upgrade_labels
 from cellsne.settings import Settings, lookup
 from cellsne.stages import markers
-from cellsne.stages.contract import Stage
-from cellsne.store.manifest import read_manifest
+from cellsne.stages.contract import Results, Stage
+from cellsne.store.manifest import LABELS, find_manifest, read_manifest
+from cellsne.store.records import Damaged
 from cellsne.store.storage import open_storage
 
 if TYPE_CHECKING:
@@ -279,8 +283,17 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
     found = identify(request, 0 if queued else request.settings.workers or 0)
     with driving(request.storage, request.settings, observer, queued or connect) as driver:
         request.write_given_files()
+        if request.storage.exists(LABELS):
+            with suppress(InputError, Damaged):
+                upgrade_labels(StoredRun.open(request.storage.root))
         planner = planner_for(request, found.fingerprint)
-        stored = driver.run(request, found, planner, check_color_settings)
+        previous = find_manifest(request.storage)
+
+        def on_input_read(run: Results) -> None:
+            check_color_settings(run)
+            suggest_start(request.storage, previous, run)
+
+        stored = driver.run(request, found, planner, on_input_read)
         finished = Run(**{field.name: getattr(stored, field.name) for field in fields(stored)})
         if all(stage in finished for stage in graph.of_run(request.settings)):
             is_unchanged = request.stamps() == found.stamps

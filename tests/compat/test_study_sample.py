@@ -4,6 +4,7 @@ import json
 import tarfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import cellsne
@@ -46,3 +47,14 @@ def test_the_same_command_keeps_the_names(expected, cli):
     names = [row[released["columns"].index("cellsne_label")] for row in released["data"]]
     found = cellsne.open("flagged").to_anndata().obs["cellsne_label"]
     assert json.loads(found.to_json(orient="values")) == names
+
+
+def test_released_names_survive_a_sample_that_repeats_their_barcodes(expected):
+    def named(run):
+        return run.to_anndata().obs["cellsne_label"].dropna().astype(str).to_dict()
+
+    before = named(cellsne.open("flagged"))
+    table = pd.read_csv("b.csv", index_col=0)
+    table.set_axis(table.columns[::-1], axis=1).to_csv("c.csv")
+    Path("sheet.csv").write_text("sample,path\nc,c.csv\nb,b.csv\na,a.csv\n")
+    assert named(cellsne.run("sheet.csv", "flagged", min_genes=5, n_pcs=4, until="pca")) == before

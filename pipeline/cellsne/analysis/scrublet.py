@@ -10,7 +10,9 @@ import numpy as np
 
 from cellsne.core.blocks import InMemory
 from cellsne.core.sparse import Csr
-from cellsne.neighbors import nearest
+from cellsne.kernels.analysis.scrublet import count_simulated, smooth_to_two_peaks
+from cellsne.kernels.neighbors.search import new_nearest
+from cellsne.neighbors.exact import squared_distances, to_tiles
 from cellsne.preprocess import components
 from cellsne.preprocess.expression import Transform, select, to_sparse_rows, with_values
 from cellsne.preprocess.sums import GeneSums, cell_sums, reciprocal
@@ -22,7 +24,7 @@ _SIMULATED_A_CELL = 2
 _COMPONENTS = 30
 # Simulated doublets that are scored themselves, to place the threshold.
 _MOST_PROBES = 8000
-_QUERIES = 4096
+_QUERIES = 32
 _BINS = 256
 # Without a valley, a call needs a score this many times the expected rate.
 _LEAST_ENRICHMENT = 3
@@ -51,12 +53,20 @@ def doublet_scores(
     both = both.astype(np.float32)
 
     k = round(0.5 * cells**0.5) * (1 + _SIMULATED_A_CELL)
-    scored = both[: cells + _MOST_PROBES]
-    slabs = np.array_split(scored, -(-len(scored) // _QUERIES))
-    found = np.concatenate([(nearest(both, slab, k)[0] >= cells).sum(axis=1) for slab in slabs])
+    found = _simulated_neighbors(both, min(len(both), cells + _MOST_PROBES), k, cells)
     odds = (found + 1) / (k + 1 - found) * rate / (1 - rate) / _SIMULATED_A_CELL
     scores = odds / (1 + odds)
     return DoubletScores(scores[:cells], scores[cells:])
+
+
+def _simulated_neighbors(x: np.ndarray, queries: int, k: int, observed: int) -> np.ndarray:
+    """For the first `queries` rows, how many of their k nearest come after the `observed` rows."""
+    tiles, counts = to_tiles(x), np.empty(queries, np.int64)
+    groups, best = min(k // 6 + 1, len(tiles) - 1), new_nearest(np.zeros(1), len(x))
+    for start in range(0, queries, _QUERIES):
+        rows = slice(start, min(start + _QUERIES, queries))
+        count_simulated(squared_distances(x[rows], tiles), k, observed, groups, best, counts[rows])
+    return counts
 
 
 def threshold(scores: DoubletScores, rate: float) -> float:
@@ -92,12 +102,10 @@ def _threshold_by_rate(scores: np.ndarray, rate: float) -> float:
 def _valley(values: np.ndarray) -> float | None:
     """The lowest point between the peaks of a histogram that is smoothed until it has two."""
     heights, edges = np.histogram(values, _BINS)
-    for _ in range(_BINS**2):
-        heights = np.convolve(np.pad(heights, 1, "edge"), [0.25, 0.5, 0.25], "valid")
-        rises = np.diff(heights, prepend=-1, append=-1) > 0
-        peaks = np.flatnonzero(rises[:-1] & ~rises[1:])
-        if len(peaks) <= 2:
-            break
+    heights = heights.astype(float)
+    smooth_to_two_peaks(heights, _BINS**2)
+    rises = np.diff(heights, prepend=-1, append=-1) > 0
+    peaks = np.flatnonzero(rises[:-1] & ~rises[1:])
     if len(peaks) != 2:
         return None
     lowest = peaks[0] + heights[peaks[0] : peaks[1]].argmin()

@@ -60,6 +60,11 @@ class Planner:
             is_final = source is not None
             for name in stage.ignores_at_size(self.settings, source.shape[0]) if source else ():
                 own.pop(name, None)
+        if stage.ignores_for and own:
+            source = self._result(ingest.STAGE, folders)
+            is_final = source is not None
+            for name in stage.ignores_for(self.settings, source) if source else ():
+                own.pop(name, None)
         parts: list[Any] = [read or self.fingerprint, stage.name, stage.version, own]
         if names := tuple(stage.columns(self.settings)):
             columns = self.columns(

@@ -19,6 +19,16 @@ class PreprocessingSettings:
         "of barcodes; the input may then be a run folder",
         path=True,
     )
+    qc: Literal["fixed", "auto"] = setting(
+        "fixed",
+        "auto sets each sample's limits on genes, counts and mitochondrial share from its own "
+        "cells, where no flag or column of the sample sheet gives one",
+    )
+    sheet_limits: bool = setting(
+        True,
+        "take a sample sheet's columns such as max_mito as limits for their samples",
+        before=False,
+    )
     min_genes: int | None = setting(
         None,
         "drop cells with fewer genes (default: 200 for counts, no limit for other values)",
@@ -40,8 +50,14 @@ class PreprocessingSettings:
     doublet_rate: float = setting(0.05, "expected share of doublets", above=0, at_most=0.5)
     sample_key: str | None = setting(
         None,
-        "the obs column of capture runs, within which doublets are sought; the input's own "
-        "samples are always kept apart (default: batch_key)",
+        "the obs column of capture runs, within which doublets are sought and --qc auto sets "
+        "limits; the input's own samples are always kept apart (default: batch_key)",
+    )
+    doublet_seeds: Literal["sample", "study"] = setting(
+        "sample",
+        "sample makes each sample's doublet scores independent of the other samples; study gives "
+        "those of cellsne 0.3",
+        before="study",
     )
     transform: Literal["auto", "log1p", "arcsinh", "none"] = setting(
         "auto",
@@ -85,6 +101,11 @@ class PreprocessingSettings:
         at_least=1,
     )
     harmony: bool = setting(True, "correct the components for the batches of batch_key")
+    batch_method: Literal["harmony", "harmonypy"] = setting(
+        "harmony",
+        "harmony is cellsne's own; harmonypy is that library's, as in cellsne 0.3",
+        before="harmonypy",
+    )
     harmony_theta: float = setting(2.0, "how hard Harmony pushes batches to mix", at_least=0)
 
     @property

@@ -1,7 +1,7 @@
 """Columns of cells by name, whether they come from the input, from a stage or from the user."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.settings.values import did_you_mean
 from cellsne.stages.contract import Results, Stage
+from cellsne.stages.named_cells import names_of_cells
+from cellsne.store.manifest import LABELS
 
 
 @dataclass(frozen=True)
@@ -81,10 +83,23 @@ def no_such_column(setting: str, name: str, known: Sequence[str]) -> InputError:
     return InputError(f'{flag(setting)}: the cells have no column "{name}".', remedy.strip())
 
 
-def given_names(run: Results, cells: pd.Index) -> pd.Categorical | None:
-    """The user's name for each of the input's `cells`, unless none has one."""
-    names = None if run.labels is None else run.labels.of_cells(cells)
-    if names is None:
+def given_names(run: Results, cells: pd.Index, file: str | None = None) -> pd.Categorical | None:
+    """The user's name for each of the input's `cells`, unless none has one.
+
+    `file` is another file of names than the run's usual one.
+    """
+    if run.labels is None:
+        return None
+    labels = run.labels if file is None else replace(run.labels, name=file)
+    if not (stored := labels.read()):
+        return None
+    names, is_foreign = names_of_cells(stored, run.source, cells)
+    if is_foreign:
+        warn(
+            f"Names in {labels.storage}/{file or LABELS} are of another input's cells, and are "
+            "left out."
+        )
+    if not np.count_nonzero(names):
         return None
     return pd.Categorical(names, pd.Index(sorted(set(names) - {None}, key=natural_order), object))
 

@@ -7,34 +7,26 @@ import numpy as np
 
 from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, missed_doublets, threshold
 from cellsne.core.records import Record
-from cellsne.core.shuffle import Sent, Shuffle, shuffle
-from cellsne.core.sparse import Csr, narrow
+from cellsne.core.shuffle import Shuffle
+from cellsne.core.sparse import Csr
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
-from cellsne.readers.source import Source
 from cellsne.settings import Settings
-from cellsne.settings.inputs import as_tuple
-from cellsne.stages import filter
-from cellsne.stages.columns import Columns
+from cellsne.stages import cell_samples, filter
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.doublet_pools import (
+    MOST_CELLS,
+    InFile,
+    PooledRows,
+    Pools,
+    by_pool,
+    deal,
+    pools_in_files,
+)
+from cellsne.stages.published import Work
+from cellsne.store.hashing import hash_array, hash_json
 
-# A larger sample is dealt at random into pools, so that no task holds more cells.
-MOST_CELLS = 20_000
 _COLUMNS = ("doublet_score", "predicted_doublet")
-
-
-class Pools(Record):
-    pool: np.ndarray  # of each cell of the input, or -1
-    samples: np.ndarray  # how many there are
-
-
-class PooledRows(Sent):
-    """A block's kept cells, sorted by pool."""
-
-    lengths: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray
 
 
 class Calls(Record):
@@ -50,6 +42,8 @@ class Doublets:
     samples: int
     scored: int
     called: int
+    # Referred to here so that they are kept for a run with a longer sheet.
+    of_pools: Sequence[Calls] = ()
 
 
 def _compute(context: Context) -> Doublets:
@@ -60,12 +54,8 @@ def _compute(context: Context) -> Doublets:
             "--doublets adds up the counts of cells, and these values are not taken as counts.",
             "Point --layer at the counts, or leave --doublets out.",
         )
-    pools = runner.once("pools", _deal, source, filtered, context.columns, settings.seed)
-    count, kept = int(pools.pool.max()) + 1, FilteredCounts(source, filtered)
-    given = source.shape[1], settings.doublet_rate, settings.seed
-    blocks = runner.map("pooled", _shuffle, source.n_blocks, kept, pools, count)
-    routed = shuffle(runner, blocks, "lengths", "indices", "data")
-    parts = runner.map("scores", _score, count, routed, *given)
+    pools = runner.once("dealt", deal, source, filtered, context.columns, settings)
+    parts, lasting = _score_pools(context, pools)
     calls = runner.once("calls", _collect, parts, pools)
     scored = int(np.isfinite(calls.score).sum())
     if scored < filtered.cells:
@@ -74,7 +64,7 @@ def _compute(context: Context) -> Doublets:
             f"have under {FEWEST_CELLS} cells, or no variable genes."
         )
     _warn_of_high_thresholds(parts, settings.doublet_rate)
-    return Doublets(calls, int(pools.samples), scored, int(calls.is_doublet.sum()))
+    return Doublets(calls, int(pools.samples), scored, int(calls.is_doublet.sum()), lasting)
 
 
 def _warn_of_high_thresholds(parts: Sequence[Calls], rate: float) -> None:
@@ -89,52 +79,44 @@ def _warn_of_high_thresholds(parts: Sequence[Calls], rate: float) -> None:
         )
 
 
-def _sample_columns(settings: Settings) -> tuple[str, ...]:
-    return as_tuple(settings.sample_key or settings.batch_key)
-
-
-def _deal(source: Source, filtered: filter.Filtered, columns: Columns | None, seed: int) -> Pools:
-    """The input's own column "sample" names its files, which no doublet spans."""
-    obs, rows = source.obs(), np.flatnonzero(filtered.cell_mask())
-    labels = [obs["sample"]] if "sample" in obs else []
-    if columns is not None:
-        labels += [column for _, column in columns.read("sample_key", columns.declared).items()]
-    sample = np.zeros(len(rows), np.int64)
-    for column in labels:
-        codes = column.factorize()[0][rows] + 1
-        sample = np.unique(sample * (codes.max() + 1) + codes, return_inverse=True)[1]
-    sizes = np.bincount(sample)
-    if len(sizes) > 1 and sizes.max() < FEWEST_CELLS:
-        raise InputError(
-            f"--doublets: none of the {len(sizes):,} samples has {FEWEST_CELLS} cells.",
-            f"Samples are told by {', '.join(str(column.name) for column in labels)}. Name the "
-            "column of capture runs with --sample-key, or leave --doublets out.",
+def _score_pools(context: Context, pools: Pools) -> tuple[list[Calls], list[Calls]]:
+    """The calls of every pool, and those among them that a run with more samples can take over."""
+    runner, source, settings = context.runner, context.source, context.settings
+    in_files = pools_in_files(source, pools) if settings.doublet_seeds == "sample" else []
+    streams, given = pools.stream.tolist(), (settings.doublet_rate, settings.seed)
+    keys = [
+        hash_json(
+            [STAGE.version, each.part.key, hash_array(each.mask(pools)), streams[each.pool], *given]
         )
-    shuffled = np.random.default_rng(seed).permutation(len(rows))
-    order = shuffled[np.argsort(sample[shuffled], kind="stable")]
-    counts = -(-sizes // MOST_CELLS)
-    pool, own = np.full(len(obs), -1, np.int32), sample[order]
-    pool[rows[order]] = (np.cumsum(counts) - counts)[own] + np.arange(len(rows)) % counts[own]
-    return Pools(pool=pool, samples=np.array(len(sizes)))
+        for each in in_files
+    ]
+    blocks = runner.map_keyed("pool", keys, _score_in_file, in_files, pools, *given)
+    lasting = {each.pool: Calls.of(own) for each, [own] in zip(in_files, blocks, strict=True)}
+    calls = dict(lasting)
+    if others := [pool for pool in range(len(streams)) if pool not in calls]:
+        routed, own_streams = by_pool(runner, source, pools, others), [streams[n] for n in others]
+        scored = runner.map(
+            "scores", _score_routed, len(others), routed, source.shape[1], own_streams, *given
+        )
+        calls |= zip(others, scored, strict=True)
+    return [calls[pool] for pool in sorted(calls)], list(lasting.values())
 
 
-def _shuffle(index: int, kept: FilteredCounts, pools: Pools, count: int) -> PooledRows:
-    pool = pools.rows(*kept.source.span(index)).pool
-    order = np.argsort(pool, kind="stable")[np.count_nonzero(pool < 0) :]
-    rows = Csr.of(kept.block(index)[0].to_scipy(kept.source.shape[1])[order])
-    first = np.searchsorted(pool[order], np.arange(count + 1))
-    return PooledRows(
-        first=np.c_[first, rows.indptr[first], rows.indptr[first]],
-        lengths=np.diff(rows.indptr),
-        indices=narrow(rows.indices),
-        data=narrow(rows.data),
-    )
+def _score_in_file(
+    index: int, in_files: list[InFile], pools: Pools, rate: float, seed: int
+) -> Iterator[Calls]:
+    own = in_files[index]
+    yield _score(own.counts(pools), own.part.shape[1], rate, [seed, int(pools.stream[own.pool])])
 
 
-def _score(pool: int, routed: Shuffle[PooledRows], genes: int, rate: float, seed: int) -> Calls:
-    rows = routed.received(pool)
-    counts = Csr(np.append(0, np.cumsum(rows.lengths)), rows.indices, rows.data).widened()
-    scores = doublet_scores(counts, genes, rate, np.random.default_rng([seed, pool]))
+def _score_routed(
+    index: int, routed: Shuffle[PooledRows], genes: int, streams: list[int], rate: float, seed: int
+) -> Calls:
+    return _score(routed.received(index).to_csr(), genes, rate, [seed, streams[index]])
+
+
+def _score(counts: Csr, genes: int, rate: float, seed: list[int]) -> Calls:
+    scores = doublet_scores(counts, genes, rate, np.random.default_rng(seed))
     if scores is None:
         cells = len(counts.indptr) - 1
         return Calls(score=np.full(cells, np.nan), is_doublet=np.zeros(cells, bool))
@@ -181,13 +163,14 @@ STAGE: Stage[Doublets] = Stage(
     compute=_compute,
     summary=_summary,
     reads=(filter.STAGE,),
-    settings=("doublet_rate", "sample_key", "batch_key", "seed"),
-    ignores=lambda settings: ("batch_key",) if settings.sample_key else (),
-    columns=_sample_columns,
+    settings=("doublet_rate", "doublet_seeds", *cell_samples.SETTINGS, "seed"),
+    ignores=cell_samples.ignored,
+    columns=cell_samples.sample_columns,
     reads_input=True,
     applies=lambda settings: settings.doublets != "off",
     memory=_memory,
     obs=_obs,
     obs_names=lambda settings: _COLUMNS,
     methods=_methods,
+    work=lambda size, settings: Work(2e-4 * size.cells, 0.3, 0.02, 18 * size.input_cells),
 )

@@ -11,25 +11,25 @@ from cellsne.core.records import OPTIONAL, Record, join
 from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
+from cellsne.preprocess.cell_qc import DEVIATIONS, LIMITS, as_columns, drop_reasons, measure_cells
 from cellsne.preprocess.expression import Transform
-from cellsne.preprocess.sums import GeneSums, add_up, cell_sums, reciprocal, shares_of
+from cellsne.preprocess.sums import GeneSums, add_up, reciprocal, shares_of
 from cellsne.readers.plausibility import cell_digests, misreading_signs
 from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
-from cellsne.stages import ingest, subset
+from cellsne.stages import ingest, qc, subset
+from cellsne.stages.cell_limits import (
+    cell_limits,
+    has_sheet_limits,
+    limits_by_sample,
+    limits_of_cells,
+    ranges_of,
+)
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.published import Work, in_words
+from cellsne.stages.qc import USUAL_MIN_GENES
 
-# Each limit on cells: the measure that it bounds, and how its victims are described.
-LIMITS = {
-    "min_genes": ("n_genes_by_counts", "under {:,.10g} genes"),
-    "max_genes": ("n_genes_by_counts", "over {:,.10g} genes"),
-    "min_counts": ("total_counts", "under {:,.10g} counts"),
-    "max_counts": ("total_counts", "over {:,.10g} counts"),
-    "max_mito": ("pct_counts_mt", "over {:g}% mitochondrial counts"),
-}
-USUAL_MIN_GENES = 200
 QUALITY_COLUMNS = (
     "n_genes",
     "n_genes_by_counts",
@@ -73,7 +73,7 @@ class Filtered:
     input_blocks: int
     # The kind of `Transform` that the values call for.
     transform: str
-    # The limits in force, and the cells lost to each. A cell is counted at the first it fails.
+    # The limits in force, at their loosest, and the cells that fail each one first.
     limits: dict[str, float]
     dropped: dict[str, int]
     min_cells: int
@@ -86,6 +86,27 @@ class Filtered:
     misreading_signs: tuple[str, ...] = stored_as("doubts", default=())
     # What messages call a feature.
     feature: str = "gene"
+    # Where the samples have limits of their own.
+    by_sample: qc.SampleLimits | None = None
+
+    @property
+    def common_limits(self) -> dict[str, float]:
+        """Those that are the same for every sample."""
+        if self.by_sample is None:
+            return self.limits
+        own = dict(zip(LIMITS, self.by_sample.limits.T, strict=True))
+        return {name: at for name, at in self.limits.items() if (own[name] == at).all()}
+
+    def in_words(self, name: str) -> str:
+        """The cells that fail a limit, as in "under 200 genes"."""
+        low, high = ranges_of(self.by_sample)[name] if self.by_sample else [self.limits[name]] * 2
+        words = LIMITS[name][1].format(f"{low:,.10g}" + f" to {high:,.10g}" * (high > low))
+        return words if name in self.common_limits else f"{words}, by sample"
+
+    def drop_reasons(self) -> np.ndarray:
+        """For each cell of the input, the number of the first of `limits` that it fails, or 0."""
+        limits = limits_of_cells(self.limits, self.by_sample, 0, self.input_cells)
+        return drop_reasons(self.cell_measures(), limits)
 
     @property
     def shares(self) -> list[range]:
@@ -112,7 +133,7 @@ class Filtered:
 
     def cell_measures(self) -> dict[str, np.ndarray]:
         """Scanpy's quality columns, for all the input's cells."""
-        return {} if self.parts is None else _columns(join(self.parts).measures)
+        return {} if self.parts is None else as_columns(join(self.parts).measures)
 
     def quality_columns(self) -> dict[str, np.ndarray]:
         """The same for the kept cells. Only counts have them."""
@@ -134,7 +155,14 @@ def _compute(context: Context) -> Filtered:
 def screen(context: Context, selection: subset.Selection | None) -> Filtered:
     source, settings = context.source, context.settings
     transform = _choose_transform(source, settings)
-    limits = cell_limits(settings, transform)
+    limits, by_sample = cell_limits(settings, transform), None
+    suggested = context[qc.STAGE].by_sample if qc.STAGE in context else None
+    if suggested or (settings.sheet_limits and has_sheet_limits(source)):
+        by_sample = context.runner.once(
+            "limits", limits_by_sample, source, settings, transform, suggested
+        )
+        ranges = ranges_of(by_sample).items()
+        limits = {name: low if name.startswith("min") else high for name, (low, high) in ranges}
     chosen = int(_selected(selection, 0, source.shape[0]).sum())
     given: dict[str, Any] = {
         "selection": selection,
@@ -144,6 +172,7 @@ def screen(context: Context, selection: subset.Selection | None) -> Filtered:
         "input_blocks": source.n_blocks,
         "transform": transform,
         "limits": limits,
+        "by_sample": by_sample,
         "min_cells": settings.min_cells,
         "feature": "marker" if source.is_cytometry() else "gene",
     }
@@ -174,6 +203,7 @@ def screen(context: Context, selection: subset.Selection | None) -> Filtered:
         mitochondrial,
         transform,
         limits,
+        by_sample,
         selection,
     )
     table = context.runner.once("genes", _screen_genes, parts, mitochondrial, settings.min_cells)
@@ -229,15 +259,6 @@ def _choose_transform(source: Source, settings: Settings) -> str:
     return "log1p" if settings.transform == "auto" else settings.transform
 
 
-def cell_limits(settings: Settings, transform: str) -> dict[str, float]:
-    limits = {name: getattr(settings, name) for name in LIMITS}
-    if transform == "log1p":
-        # A cell without counts has no depth to be scaled from.
-        typed = limits["min_genes"]
-        limits["min_genes"] = USUAL_MIN_GENES if typed is None else max(typed, 1)
-    return {name: limit for name, limit in limits.items() if limit is not None}
-
-
 def _screen_cells(
     task: int,
     source: Source,
@@ -245,6 +266,7 @@ def _screen_cells(
     mitochondrial: np.ndarray,
     transform: str,
     limits: dict[str, float],
+    by_sample: qc.SampleLimits | None,
     selection: subset.Selection | None,
 ) -> CellScreen:
     sums = GeneSums.zeros(2, source.shape[1])
@@ -253,9 +275,9 @@ def _screen_cells(
         stored = source.block(index)
         digests.append(cell_digests(stored))
         block = Transform(transform, log_base=source.log_base()).unlogged(stored)
-        depths, mitochondrial_counts = cell_sums(block, mitochondrial)
-        measures = np.c_[np.diff(block.indptr), depths, mitochondrial_counts]
-        reasons = _drop_reasons(_columns(measures), limits)
+        measures = measure_cells(block, mitochondrial)
+        own_limits = limits_of_cells(limits, by_sample, *source.span(index))
+        reasons, depths = drop_reasons(as_columns(measures), own_limits), measures[:, 1]
         reasons[~_selected(selection, *source.span(index))] = len(limits) + 1
         # The weighted moments cost nothing here, and often spare `normalize` a pass.
         sums.add(block, reasons > 0, reciprocal(depths) if transform == "log1p" else None)
@@ -273,26 +295,6 @@ def _screen_cells(
         genes=np.array([sums.cells[0], both.cells, both.totals]),
         digests=np.concatenate(digests),
     )
-
-
-def _columns(measures: np.ndarray) -> dict[str, np.ndarray]:
-    genes, total, mitochondrial = measures.T
-    return {
-        "n_genes_by_counts": genes.astype(np.int32),
-        "total_counts": total,
-        "total_counts_mt": mitochondrial,
-        "pct_counts_mt": 100 * mitochondrial / np.where(total == 0, 1, total),
-    }
-
-
-def _drop_reasons(columns: dict[str, np.ndarray], limits: dict[str, float]) -> np.ndarray:
-    """For each cell, the number of the first limit that it fails, from 1; 0 if it is kept."""
-    reasons = np.zeros(len(columns["total_counts"]), np.uint8)
-    for number, (name, limit) in enumerate(limits.items(), 1):
-        values = columns[LIMITS[name][0]]
-        fails = values < limit if name.startswith("min") else values > limit
-        reasons[fails & (reasons == 0)] = number
-    return reasons
 
 
 def _screen_genes(
@@ -335,7 +337,7 @@ def _require_survivors(filtered: Filtered) -> None:
 
 def _losses(filtered: Filtered) -> str:
     return ", ".join(
-        f"{lost:,} with {LIMITS[name][1].format(filtered.limits[name])} ({flag(name)})"
+        f"{lost:,} with {filtered.in_words(name)} ({flag(name)})"
         for name, lost in filtered.dropped.items()
         if lost
     )
@@ -347,6 +349,9 @@ def _summary(filtered: Filtered) -> Iterator[str]:
         yield f"chose {chosen:,} of {filtered.input_cells:,} cells (--subset)"
     line = f"kept {filtered.cells:,} of {chosen:,} cells"
     yield line + (f"; dropped {losses}" if (losses := _losses(filtered)) else "")
+    if filtered.by_sample is not None:
+        limits = "; ".join(map(filtered.in_words, filtered.limits))
+        yield f"the samples' limits drop cells with {limits}"
     if filtered.parts is not None:
         line = f"kept {filtered.genes:,} of {filtered.input_genes:,} {filtered.feature}s"
         if lost := filtered.input_genes - filtered.genes:
@@ -377,7 +382,12 @@ def _methods(run: Results) -> Iterator[str]:
     kept = run.kept
     if kept.parts is None:
         return
-    limits = [LIMITS[name][1].format(at) for name, at in kept.limits.items()]
+    limits = list(map(kept.in_words, kept.limits))
+    if qc.STAGE in run:
+        yield (
+            f"Unless they were given, each sample's limits were set {DEVIATIONS} scaled median "
+            "absolute deviations from its median, on a log scale for genes and counts."
+        )
     rare = f"seen in under {kept.min_cells} cells"
     removed = f"{kept.feature.title()}s {rare} were removed"
     if limits:
@@ -402,8 +412,9 @@ STAGE: Stage[Filtered] = Stage(
     result=Filtered,
     compute=_compute,
     summary=_summary,
-    reads=(ingest.STAGE, subset.STAGE),
-    settings=(*LIMITS, "min_cells", "transform"),
+    reads=(ingest.STAGE, subset.STAGE, qc.STAGE),
+    settings=(*LIMITS, "min_cells", "transform", "sheet_limits"),
+    ignores_for=lambda settings, source: () if has_sheet_limits(source) else ("sheet_limits",),
     ignores=lambda settings: ("min_cells", "transform") if settings.use_rep else (),
     reads_input=True,
     memory=lambda size, settings: MemoryEstimate(60 * size.input_cells, 12 * size.block_nonzeros),
@@ -414,7 +425,8 @@ STAGE: Stage[Filtered] = Stage(
     var=_var,
     methods=_methods,
     chosen=lambda run: {
-        **run.kept.limits,
+        **dict.fromkeys(run.kept.limits, "by sample"),
+        **run.kept.common_limits,
         "transform": run.kept.transform.replace("logged", "none"),
     },
     work=_work,

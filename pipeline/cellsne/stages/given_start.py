@@ -14,7 +14,8 @@ from cellsne.errors import InputError, warn
 from cellsne.readers.names.cells import CellNames
 from cellsne.settings import Settings
 from cellsne.stages.contract import Context, Results, find_results
-from cellsne.store.manifest import read_manifest
+from cellsne.stages.named_cells import samples_in
+from cellsne.store.manifest import find_manifest, map_in, read_manifest
 from cellsne.store.storage import open_parent, open_storage
 
 
@@ -30,14 +31,41 @@ def _names(run: Results) -> pd.Index:
     return run.source.obs().index[run.kept.cell_mask()]
 
 
-def _earlier_map(location: str) -> tuple[Any, np.ndarray]:
-    remedy = "Give pca, random, a .npy file, or a finished run's folder."
+def _earlier_run(location: str) -> Results:
+    """`location` is a run's folder, or the file of one of its maps."""
+    remedy = "Give pca, random, a .npy file, a finished run's folder, or a file of its maps/."
     try:
-        storage = open_storage(location)
-        run = Results(Settings(), find_results(storage, read_manifest(storage)["stages"]))
-        return _names(run), run.map.positions
+        folder, name = map_in(location) or (location, None)
+        storage = open_storage(folder)
+        manifest = read_manifest(storage) if name is None else find_manifest(storage, name)
+        if not manifest:
+            raise InputError(f"{location} is missing or damaged.")
+        run = Results(Settings(), find_results(storage, manifest["stages"]))
+        run.in_role("map")
     except InputError as error:
         raise InputError(f"--init: {error.cause}", remedy) from None
+    return run
+
+
+def _by_sample(run: Results) -> pd.MultiIndex:
+    """The sample and the barcode of each kept cell."""
+    samples = samples_in(run.source, run.source.obs().index)
+    names = np.repeat([own.sample.name for own in samples], [own.sample.cells for own in samples])
+    barcodes = np.concatenate([own.barcodes for own in samples])
+    return pd.MultiIndex.from_arrays([names, barcodes])[run.kept.cell_mask()]
+
+
+def _places(earlier: Results, run: Results) -> np.ndarray:
+    """For each kept cell, its place among those of the earlier run, or -1."""
+    theirs, ours = _by_sample(earlier), _by_sample(run)
+    # A barcode that repeats in a new sample changes the names of all cells.
+    if (
+        len(ours.levels[0]) > 1
+        and theirs.is_unique
+        and (place := theirs.get_indexer(ours)).max() >= 0
+    ):
+        return place
+    return CellNames(pd.DataFrame(index=_names(earlier))).find_each_once(_names(run))
 
 
 def sources(settings: Settings) -> dict[str, Any]:
@@ -46,7 +74,8 @@ def sources(settings: Settings) -> dict[str, Any]:
         return {}
     if _is_file(location := str(settings.init)):
         return {"init": location}
-    names, positions = _earlier_map(location)
+    earlier = _earlier_run(location)
+    names, positions = _names(earlier), earlier.map.positions
     return {"init": [np.frombuffer("\0".join(names).encode(), np.uint8), positions]}
 
 
@@ -63,15 +92,16 @@ def _read_file(location: str) -> np.ndarray:
 
 def _match_cells(context: Context, location: str) -> np.ndarray:
     """Shared cells keep their places; the others start among their nearest shared cells."""
-    names, earlier = _earlier_map(location)
-    place = CellNames(pd.DataFrame(index=names)).find_each_once(_names(context))
+    earlier = _earlier_run(location)
+    place = _places(earlier, context)
     shared = place >= 0
     if not shared.any():
         raise InputError(
-            f"--init: none of the cells is in {location}, whose names look like {names[0]!r}.",
+            f"--init: none of the cells is in {location}, whose names look like "
+            f"{_names(earlier)[0]!r}.",
             "Start from a run that shares cell names with this input.",
         )
-    positions = earlier[place]
+    positions = earlier.map.positions[place]
     if not shared.all():
         warn(f"{np.sum(~shared):,} cells are not in {location}; they start by similar cells.")
         x = join(context.representation).x

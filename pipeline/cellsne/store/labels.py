@@ -1,31 +1,38 @@
-"""The names that a user has given to cells. They are kept by cell, so they outlive any map."""
+"""labels.json: the names that a user has given to cells, kept by sample and barcode."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
-from cellsne.errors import InputError, warn
+from cellsne.errors import InputError
 from cellsne.store.hashing import hash_json
 from cellsne.store.manifest import GIVEN, LABELS
 from cellsne.store.storage import Storage
 
-FORMAT = 1
-# Unrelated 10x samples share a few in a hundred of their barcodes.
-_LEAST_SHARE_FOUND = 0.1
+FORMAT = 2
+
+
+@dataclass(frozen=True)
+class NamedSample:
+    # None for format 1, which lists the cells of all samples by their names in the run.
+    sample: str | None
+    # For a few barcodes, the cell's non-zeros and their sum, by which the sample is known again.
+    depths: Mapping[str, Sequence[float]]
+    # The barcodes that have each name.
+    names: Mapping[str, list[str]]
+
+    def by_barcode(self) -> dict[str, str]:
+        return {barcode: name for name, barcodes in self.names.items() for barcode in barcodes}
 
 
 @dataclass(frozen=True)
 class LabelFile:
-    """A run folder's labels.json, or a copy of it that a stage has read."""
+    """A run folder's file of names, or a copy of it that a stage has read."""
 
     storage: Storage
     name: str = LABELS
 
-    def read(self) -> dict[str, str]:
-        """The name of each named cell."""
+    def read(self) -> list[NamedSample]:
         try:
             stored = json.loads(self.storage.read(self.name))
             if stored["format"] > FORMAT:
@@ -34,10 +41,12 @@ class LabelFile:
                     f"cellsne knows formats up to {FORMAT}.",
                     "Upgrade cellsne.",
                 )
-            if stored["checksum"] == hash_json(stored["names"]):
-                return {cell: name for name, cells in stored["names"].items() for cell in cells}
+            if stored["format"] == 1 and stored["checksum"] == hash_json(stored["names"]):
+                return [NamedSample(None, {}, stored["names"])]
+            if stored["checksum"] == hash_json(stored["samples"]):
+                return [NamedSample(**each) for each in stored["samples"]]
         except FileNotFoundError:
-            return {}
+            return []
         except InputError:
             raise
         except (ValueError, KeyError, TypeError):
@@ -47,31 +56,16 @@ class LabelFile:
             "Store the names again with `cellsne label RUN FILE --replace`.",
         )
 
-    def write(self, labels: Mapping[str, str]) -> None:
-        names: dict[str, list[str]] = {name: [] for name in sorted(set(labels.values()))}
-        for cell, name in labels.items():
-            names[name].append(cell)
-        stored = {"format": FORMAT, "names": names, "checksum": hash_json(names)}
+    def write(self, samples: Sequence[NamedSample]) -> None:
+        listed = [vars(each) for each in samples if each.names]
+        stored = {"format": FORMAT, "samples": listed, "checksum": hash_json(listed)}
         self.storage.write(self.name, [json.dumps(stored).encode(), b"\n"])
 
     def frozen(self) -> "LabelFile | None":
         """A copy that is named by its content, and so never changes. None without any names."""
-        try:
-            content = self.storage.read(self.name)
-        except FileNotFoundError:
+        if not self.read():
             return None
-        # Damage is reported under the name that the user knows.
-        self.read()
+        content = self.storage.read(self.name)
         name = f"{GIVEN}/labels-{hash_json(content.decode())}.json"
         self.storage.write(name, [content])
         return LabelFile(self.storage, name)
-
-    def of_cells(self, cells: pd.Index) -> np.ndarray | None:
-        """A name or None for each of the input's cells. None if no cell has one."""
-        if not (labels := self.read()):
-            return None
-        names = np.array([labels.get(cell) for cell in cells], object)
-        if np.count_nonzero(names) < _LEAST_SHARE_FOUND * len(labels):
-            warn(f"The names in {self.storage} are of another input's cells, and are left out.")
-            return None
-        return names

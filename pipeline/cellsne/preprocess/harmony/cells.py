@@ -64,12 +64,19 @@ class ByBatch:
         table, dims = _padded(centers.T * (2 / SIGMA)), centers.shape[1]
         width = table.shape[1]
         shares = np.zeros((len(directions), width), np.float32)
-        kernels.add_products(directions.ravel(), table.ravel(), self._all, shares.ravel(), dims, dims, width)
-        own, counts = _padded(bias[self.batches], _NEVER), np.zeros((len(self.runs), width), np.float32)
+        kernels.add_products(
+            directions.ravel(), table.ravel(), self._all, shares.ravel(), dims, dims, width
+        )
+        own, counts = (
+            _padded(bias[self.batches], _NEVER),
+            np.zeros((len(self.runs), width), np.float32),
+        )
         kernels.soften(shares.ravel(), own.ravel(), self.runs, counts.ravel(), width)
         return shares, counts[:, : len(centers)]
 
-    def sums(self, x: np.ndarray, shares: np.ndarray, clusters: int, *, pooled: bool = False) -> np.ndarray:
+    def sums(
+        self, x: np.ndarray, shares: np.ndarray, clusters: int, *, pooled: bool = False
+    ) -> np.ndarray:
         """The rows weighted by their shares: (batches, clusters, dims), or one `pooled` table."""
         runs, dims, width = self._all if pooled else self.runs, x.shape[1], shares.shape[1]
         sums = np.zeros((len(runs), dims, width), np.float32)

@@ -15,7 +15,7 @@ from cellsne.core.records import OPTIONAL, Record, Rows, join, take_rows
 from cellsne.neighbors.exact import squared_distances, to_tiles
 from cellsne.neighbors.kmeans import closest
 from cellsne.preprocess.harmony.cells import ByBatch, unit
-from cellsne.preprocess.harmony.offsets import batch_offsets, by_level, expected_counts
+from cellsne.preprocess.harmony.offsets import batch_offsets, by_level, expected_counts, noise_of
 from cellsne.preprocess.sums import add_up, shares_of
 
 # Harmony's own rule: a cluster for every 30 cells, and at most 100.
@@ -53,7 +53,9 @@ class Sums(Record):
     batches: np.ndarray  # that it has
     counts: np.ndarray  # (those batches, clusters)
     directions: np.ndarray  # (clusters, dims)
+    # Only in a round's last sweep.
     uncorrected: np.ndarray = OPTIONAL  # (those batches, clusters, dims)
+    squared_shares: np.ndarray = OPTIONAL
 
 
 class Moved(Rows):
@@ -158,12 +160,14 @@ def _start(rows: Sequence[Rows], design: Design, seed: int) -> Clustering:
     return Clustering(centers=centers, bias=np.zeros((design.levels.shape[1], len(centers))))
 
 
-def _sum(task: int, tasks: list[range], cells: _Cells, clustering: Clustering, is_last: bool) -> Sums:
+def _sum(
+    task: int, tasks: list[range], cells: _Cells, clustering: Clustering, is_last: bool
+) -> Sums:
     centers, bias = clustering.centers, clustering.bias
     start, stop = cells.design.first[[tasks[task].start, tasks[task].stop]].tolist()
     batches = np.unique(cells.design.rows(start, stop).batch)
     counts, directions = np.zeros((len(batches), len(centers))), np.zeros(centers.shape)
-    uncorrected = np.zeros((len(batches), *centers.shape), np.float32) if is_last else OPTIONAL
+    uncorrected, squared = np.zeros((len(batches) * is_last, *centers.shape), np.float32), 0.0
     for number, by_batch, corrected in cells.blocks(tasks[task]):
         own, x = np.searchsorted(batches, by_batch.batches), unit(corrected)
         shares, found = by_batch.assign(x, centers, bias)
@@ -172,7 +176,13 @@ def _sum(task: int, tasks: list[range], cells: _Cells, clustering: Clustering, i
         if is_last:
             x = cells.uncorrected[number].x[by_batch.order]
             uncorrected[own] += by_batch.sums(x, shares, len(centers))
-    return Sums(batches=batches, counts=counts, directions=directions, uncorrected=uncorrected)
+            squared += float(np.square(shares).sum())
+    sums = Sums(batches=batches, counts=counts, directions=directions)
+    return (
+        sums.updated(uncorrected=uncorrected, squared_shares=np.array([squared]))
+        if is_last
+        else sums
+    )
 
 
 def _of_all_batches(parts: Sequence[Sums], name: str, design: Design) -> np.ndarray:
@@ -197,7 +207,8 @@ def _recluster(parts: Sequence[Sums], last: Clustering, design: Design, theta: f
 
 def _offsets(parts: Sequence[Sums], design: Design) -> Offsets:
     counts, sums = (_of_all_batches(parts, name, design) for name in ("counts", "uncorrected"))
-    offsets = batch_offsets(counts, sums, design.squares, list(design.levels))
+    noise = noise_of(counts, sums, design.squares, join(parts).squared_shares.sum())
+    offsets = batch_offsets(counts, sums, noise, list(design.levels))
     return Offsets(offsets=offsets.astype(np.float32))
 
 
@@ -207,6 +218,8 @@ def _move(index: int, cells: _Cells, clustering: Clustering, offsets: Offsets) -
     # Of many batches, a block often has few.
     low, high = (by_batch.batches[[0, -1]] + [0, 1]).tolist() if len(before) else (0, 0)
     own = replace(by_batch, batches=by_batch.batches - low)
-    after = cells.uncorrected[index].x[own.order] - own.shift(shares, offsets.rows(low, high).offsets)
+    after = cells.uncorrected[index].x[own.order] - own.shift(
+        shares, offsets.rows(low, high).offsets
+    )
     change = np.square(after - before, dtype=np.float64).sum()
     return Moved(x=own.in_input_order(after), change=np.array([change]))

@@ -1,9 +1,9 @@
 """How far each batch lies from the others within each cluster, from sums over its cells.
 
 Harmony's ridge is a share of a batch's expected count, so it grows no stricter as counts fall: with
-two cells in a cluster and batch, each is pulled onto the cluster's mean, and clumps appear. Here the
-ridge also has the ratio of noise to signal, as in a random-effects model, so offsets that few cells
-support shrink to nothing.
+two cells in a cluster and batch, each is pulled onto the cluster's mean, and clumps appear. Here
+the ridge also has the ratio of noise to signal, as in a random-effects model, so offsets that few
+cells support shrink to nothing.
 """
 
 from collections.abc import Sequence
@@ -31,32 +31,39 @@ def expected_counts(counts: np.ndarray) -> np.ndarray:
     return counts.sum(axis=1, keepdims=True) * counts.sum(axis=0) / counts.sum()
 
 
-def variance_within(counts: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Of each component, about the mean of a cell's own batch and cluster."""
+def noise_of(
+    counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, squared_shares: float
+) -> np.ndarray:
+    """For each component, the variance that one cell adds to a batch's sum in a cluster by chance.
+
+    `squares` (dims,) sums the cells' squares. A cell that is spread over several clusters adds less
+    than its whole variance, by its squared shares if these owed nothing to its place. They do, so
+    the root of that factor is taken, which keeps random batches clear of the threshold.
+    """
     explained = (np.square(sums) / (counts[..., None] + _TINY)).sum(axis=(0, 1))
     freedom = max(counts.sum() - np.count_nonzero(counts > 0.5), 1)
-    return np.maximum(squares - explained, _TINY * squares + _TINY) / freedom
+    within = np.maximum(squares - explained, _TINY * squares + _TINY) / freedom
+    return within * np.sqrt(squared_shares / counts.sum())
 
 
-def noise_to_signal(counts: np.ndarray, sums: np.ndarray, within: np.ndarray) -> np.ndarray:
+def noise_to_signal(counts: np.ndarray, sums: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For each component, the variance within batches over that between them."""
     sizes = counts.sum(axis=0) + _TINY
     between = (np.square(sums) / (counts[..., None] + _TINY)).sum(axis=(0, 1))
     between -= (np.square(sums.sum(axis=0)) / sizes[:, None]).sum(axis=0)
-    by_chance = max(np.count_nonzero(counts > 0.5) - len(sizes), 0) * within
+    by_chance = max(np.count_nonzero(counts > 0.5) - len(sizes), 0) * noise
     spread = max(counts.sum() - (np.square(counts) / sizes).sum(), _TINY)
-    return within / np.maximum((between - by_chance) / spread, _LEAST_SIGNAL * within)
+    return noise / np.maximum((between - by_chance) / spread, _LEAST_SIGNAL * noise)
 
 
 def batch_offsets(
-    counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, keys: Sequence[np.ndarray]
+    counts: np.ndarray, sums: np.ndarray, noise: np.ndarray, keys: Sequence[np.ndarray]
 ) -> np.ndarray:
     """Offsets (batches, clusters, dims), as the sum of one effect for each key.
 
-    `sums` has that shape too, and `squares` (dims,) sums the cells' squares. A batch is a
-    combination of the keys' levels, and each of `keys` gives its level of every batch.
+    `sums` has that shape too, and `noise` is from `noise_of`. A batch is a combination of the keys'
+    levels, and each of `keys` gives its level of every batch.
     """
-    within = variance_within(counts, sums, squares)
     # What a coarse key explains, such as the protocol, is not left for the samples within it.
     keys = sorted(keys, key=np.max)
     effects = [np.zeros((level.max() + 1, *sums.shape[1:])) for level in keys]
@@ -67,7 +74,7 @@ def batch_offsets(
             offsets -= effects[number][level]
             own = by_level(counts, level), by_level(sums - counts[..., None] * offsets, level)
             if number == len(priors):
-                priors.append(noise_to_signal(*own, within))
+                priors.append(noise_to_signal(*own, noise))
             effects[number] = _ridge(*own, priors[number])
             offsets += effects[number][level]
     return offsets

@@ -1,6 +1,7 @@
 """The names that tools and people give to what lies beside the genes."""
 
 import re
+from functools import lru_cache
 
 from cellsne.readers.names.genes import simplified
 
@@ -108,6 +109,8 @@ CONTROLS = {
 _CONTROL = re.compile("|".join(f"(?P<t{n}>{names})" for n, names in enumerate(CONTROLS.values())))
 
 
+# The samples of a study have the same genes.
+@lru_cache(maxsize=2**17)
 def control_type(name: str) -> str | None:
     found = _CONTROL.fullmatch(name)
     return list(CONTROLS)[int(str(found.lastgroup)[1:])] if found else None

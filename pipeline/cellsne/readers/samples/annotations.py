@@ -40,12 +40,9 @@ def separate(dataset: Dataset, context: Context, *, guess: bool) -> Dataset:
         _require_names(dataset, given)
     elif guess and context.rules.finds_annotations:
         of_cells, of_genes = _guess_among_genes(dataset, context), _guess_among_cells(cells)
-    unassigned = np.array(
-        [
-            context.rules.drops_unassigned_reads and bool(UNASSIGNED.fullmatch(name))
-            for name in features
-        ]
-    )
+    unassigned = np.zeros(len(features), bool)
+    if context.rules.drops_unassigned_reads:
+        unassigned[:] = list(map(UNASSIGNED.fullmatch, features.tolist()))
     if unassigned.any():
         context.note(
             f"{dataset.name}: left out {listed(features[unassigned])}, which count reads that "

@@ -6,11 +6,12 @@ import numpy as np
 
 from cellsne.engine.stored import StoredRun
 from cellsne.plotting.colorings import Colorings
+from cellsne.preprocess.cell_qc import LIMITS
 from cellsne.report import qc
 from cellsne.report.parts import Axis, Bars, Mark, Part, Plot, Row, Section, histogram
 from cellsne.results.tables import gene_columns
 from cellsne.settings.declare import flag
-from cellsne.stages.filter import LIMITS, Filtered
+from cellsne.stages.filter import Filtered
 
 _MOST_DOTS = 3000
 _VARIABILITY = {
@@ -28,17 +29,22 @@ def section(colorings: Colorings) -> Section | None:
 
 def _of_cells(filtered: Filtered) -> Iterator[Part]:
     for column, values in filtered.cell_measures().items():
-        limits = {name: at for name, at in filtered.limits.items() if LIMITS[name][0] == column}
+        limits = {
+            name: at for name, at in filtered.common_limits.items() if LIMITS[name][0] == column
+        }
         if column in qc.MEASURES and (limits or filtered.transform == "log1p") and values.any():
             title, unit, _ = qc.MEASURES[column]
             rules = [(at, f"{flag(name)} {at:,.10g}") for name, at in limits.items()]
-            advice = "A limit should cut a tail, not a peak." if limits else "No limit was set."
+            advice = (
+                "A limit should cut a tail, not a peak."
+                if limits
+                else "No limit holds for all cells."
+            )
             note, log = f"Before filtering. {advice}", column not in qc.MITOCHONDRIAL
             yield histogram(title, unit, values, rules=rules, note=note, log=log)
     if filtered.limits:
         tally = {"kept": filtered.cells} | {
-            LIMITS[name][1].format(filtered.limits[name]): lost
-            for name, lost in filtered.dropped.items()
+            filtered.in_words(name): lost for name, lost in filtered.dropped.items()
         }
         note = (
             f"A cell counts at the first filter that it fails. Genes kept: {filtered.genes:,} of "

@@ -15,6 +15,7 @@ from cellsne.embedding.tsne import placement
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.neighbors.queries import Metric, nearest_rows
+from cellsne.preprocess.harmony.query import Reference
 from cellsne.readers.dataset import Context, listed, no_such
 from cellsne.readers.names import genes
 from cellsne.readers.opening import Inputs, assemble, open_samples, scratch_context
@@ -24,7 +25,7 @@ from cellsne.results.contents import Contents, result_obs
 from cellsne.results.projection.novelty import USUAL_SHARE, NoveltyScorer
 from cellsne.results.tables import with_columns
 from cellsne.settings import lookup
-from cellsne.settings.inputs import InputSettings
+from cellsne.settings.inputs import InputSettings, as_tuple
 from cellsne.stages import harmony, normalize, pca
 
 # Of the genes that the map was made from.
@@ -64,18 +65,24 @@ def project(
         _log.info(note)
     for warning in context.warnings:
         warn(warning)
-    if harmony.STAGE in run:
-        _log.info("The new cells are matched to the run's cells as they were before Harmony.")
+    # Of identical reference cells, one of the same name is the cell itself.
+    own = obs.index.get_indexer(query.obs.index)
+    own[(reference.x[own] != x).any(axis=1)] = -1
+    obsm = {pca.obsm_key(run.settings): [x]}
+    if harmony.STAGE in run and run[harmony.STAGE].batches > 1:
+        reference = replace(reference, x=join(run.representation).x)
+        scorer = replace(scorer, reference=reference.x)
+        x = _corrected(run, reference.x, x, query.obs)
+        x[own >= 0] = reference.x[own[own >= 0]]
+        obsm[run.representation_key] = [x]
 
-    own = reference.obs.index.get_indexer(query.obs.index)
     placed, parts = [], []
     for start, stop in spans(len(x)):
         indices, distances = reference.neighbors(x[start:stop], placement.NEIGHBORS)
         dof = placement.tail_of(run.settings.kernel, run.settings.dof)
         placed.append(placement.place(indices, distances, positions, dof=dof, threads=threads))
-        # Of identical reference cells, one of the same name is the cell itself.
         namesake = own[start:stop]
-        is_itself = (namesake >= 0) & (reference.x[namesake] == x[start:stop]).all(axis=1)
+        is_itself = namesake >= 0
         placed[-1][is_itself] = positions[namesake[is_itself]]
         distance = scorer.measure(x[start:stop], unexplained[start:stop], indices)
         part = {"reference_distance": np.where(is_itself, 0, distance).astype(np.float32)}
@@ -96,9 +103,25 @@ def project(
     facts |= {"labels": list(labels)} if labels else {}
     return Contents(
         obs=with_columns(query.obs, columns),
-        obsm={pca.obsm_key(run.settings): [x], "X_tsne": placed},
+        obsm={**obsm, "X_tsne": placed},
         uns={"cellsne": facts | ({"missing_genes": missing} if missing else {})},
     )
+
+
+def _corrected(
+    run: StoredRun, reference: np.ndarray, x: np.ndarray, obs: pd.DataFrame
+) -> np.ndarray:
+    """The new cells' batches are told by the run's batch keys and by their own samples."""
+    keys = [
+        key for key in dict.fromkeys([*as_tuple(run.settings.batch_key), "sample"]) if key in obs
+    ]
+    batch = np.zeros(len(obs), int)
+    if keys:
+        batch = obs.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+    count = batch.max() + 1
+    what = "a batch of their own" if count == 1 else f"{count:,} batches of their own"
+    _log.info(f"The new cells are corrected as {what}, as the run's were by Harmony.")
+    return Reference.of(reference, run.settings.seed).correct(x, batch)
 
 
 def _default_labels(run: StoredRun, obs: pd.DataFrame) -> list[str]:
