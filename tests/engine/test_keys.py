@@ -14,6 +14,8 @@ ACTIVE_WITH = {
     "doublets": {"doublets": "flag"},
     "doublet_rate": {"doublets": "flag"},
     "sample_key": {"doublets": "flag"},
+    "doublet_seeds": {"doublets": "flag"},
+    "batch_method": {"batch_key": "sample"},
     "scale_max": {"scale": True},
     "harmony": {"batch_key": "sample"},
     "harmony_theta": {"batch_key": "sample"},

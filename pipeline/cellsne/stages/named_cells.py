@@ -81,7 +81,7 @@ def _is_same(named: NamedSample, own: SampleCells) -> bool:
     if _are_numbered(own.barcodes):
         # Such names say nothing of a cell, so only the sample's name is left to go by.
         return is_namesake and not shared
-    barcodes = named.by_barcode()
+    barcodes = {*named.by_barcode(), *named.depths}
     share = own.barcodes.isin(barcodes).sum() / max(min(len(barcodes), len(own.barcodes)), 1)
     return share >= (_LEAST_SHARE_OF_NAMESAKE if is_namesake else _LEAST_SHARE_OF_ANOTHER)
 
