@@ -107,6 +107,28 @@ def test_the_markers_of_900_groups_can_be_written_by_us_and_by_anndata(length, t
     adata.write_h5ad(tmp_path / "b.h5ad")
 
 
+@pytest.mark.parametrize(("base", "is_stated"), [(2, True), (10, False)])
+def test_genes_and_fold_changes_are_scanpys_in_any_base(base, is_stated, tmp_path):
+    adata = cells(200, 1)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata, base=base)
+    given = adata.copy()
+    if is_stated:
+        # As after a correction, the values no longer show their base.
+        given.X = adata.X = adata.X * np.random.default_rng(0).uniform(0.7, 1, adata.shape)
+    else:
+        del given.uns["log1p"]
+    run = cellsne.run(given, tmp_path, markers_by="type", n_genes=100, min_cells=0, **QUICK)
+    sc.tl.rank_genes_groups(adata, "type", method="wilcoxon")
+    theirs = sc.get.rank_genes_groups_df(adata, "B").set_index("names")["logfoldchanges"]
+    ours = run.markers().query("group == 'B'").set_index("names")["logfoldchanges"]
+    np.testing.assert_allclose(ours, theirs[ours.index], atol=1e-3)
+    sc.pp.highly_variable_genes(adata, n_top_genes=100)
+    result = run.to_anndata()
+    assert len(set(result.var_names) ^ set(adata.var_names[adata.var["highly_variable"]])) <= 2
+    assert result.uns["log1p"] == {"base": base}
+
+
 def test_a_run_says_how_to_tell_it_that_its_input_has_moved(tmp_path):
     from scipy.sparse import csr_matrix
 
