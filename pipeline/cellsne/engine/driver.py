@@ -18,7 +18,15 @@ from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
 from cellsne.engine.runner import StageRunner
-from cellsne.engine.sizing import Size, bounded, check_fit, could_fit_any, peek
+from cellsne.engine.sizing import (
+    ColumnLoad,
+    Size,
+    bounded,
+    check_fit,
+    column_load,
+    could_fit_any,
+    peek,
+)
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, all_threads, budget
@@ -138,7 +146,12 @@ class Driver:
             if stage.size:
                 size = stage.size(result, size)
                 known = size if size.is_filtered else bounded(size, request.settings)
-                check_fit(known, request.settings, self.executor.local_workers, is_late=True)
+                is_counted = stage.role == "kept" and request.settings.memory is not None
+                load = (
+                    column_load(Results(planner.settings, finished)) if is_counted else ColumnLoad()
+                )
+                workers = self.executor.local_workers
+                check_fit(known, request.settings, workers, is_late=True, load=load)
             if stage.role == "map":
                 layout.keep_map(self.storage, manifest)
                 # A run that writes its outputs takes these along, or they would be lost there.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,9 @@ from cellsne.readers.matrices.containers import StoredMatrix
 from cellsne.readers.samples.selection import Selection
 from cellsne.settings import Settings
 from cellsne.settings.execution import format_size
-from cellsne.stages import markers
+from cellsne.stages import markers, metadata
 from cellsne.stages.columns import added_by, no_such_column
-from cellsne.stages.contract import Inputs, Size, for_readers
+from cellsne.stages.contract import Inputs, Results, Size, for_readers
 from cellsne.stages.filter import cell_limits
 
 WRITING = "outputs"
@@ -33,6 +34,8 @@ _LATE_TOLERANCE = 1.1
 # Of `.raw` and the graph together. At eight bytes each, a laptop opens that many.
 MOST_NONZEROS = 250_000_000
 _EDGES_A_CELL = 40
+_MOST_PEEKED_TEXT = 16 * MIB
+_USUAL_COLUMN_BYTES = 100
 _SMALLEST = Size(cells=2, input_cells=2, genes=1, nonzeros=1)
 
 
@@ -44,7 +47,9 @@ def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Si
     source = for_readers(inputs)
     if opening.preflight(source, settings) is None and not at_any_cost:
         return None
-    with opening.scratch_context(settings) as context:
+    # Large tables are joined only once they are known to fit, and then only once.
+    is_joined = metadata.text_bytes(settings) <= _MOST_PEEKED_TEXT
+    with opening.scratch_context(settings if is_joined else settings.updated(obs=None)) as context:
         samples = opening.open_samples(source, context)
         datasets = [sample.dataset for sample in samples]
         cells = sum(len(dataset.obs) for dataset in datasets)
@@ -56,7 +61,8 @@ def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Si
             size = Size(cells, cells, genes, mean, is_filtered=False, is_in_place=False)
             return bounded(size, settings)
         combined = opening.assemble(samples, context)
-        _require_columns(combined.obs, settings)
+        if is_joined:
+            _require_columns(combined.obs, settings)
         nonzeros = _sampled_nonzeros(combined.rows, cells)
         [only, *others] = (dataset.matrix for dataset in datasets)
         is_in_place = not others and isinstance(only, StoredMatrix) and only.is_quick()
@@ -114,38 +120,72 @@ def need_of_outputs(input_cells: int, genes: int, groups: int) -> MemoryEstimate
     return MemoryEstimate(250 * input_cells + 140 * groups * genes, task=200 * MIB)
 
 
-def needs_of_run(size: Size, settings: Settings) -> dict[str, MemoryEstimate]:
+class ColumnLoad(NamedTuple):
+    """What the cells' columns add to a run's needs. It is known once the filters have run."""
+
+    # The groups of --markers-by among the kept cells.
+    groups: int = 0
+    # Of all the columns, which a stage reads together.
+    bytes: int = 0
+
+
+_NO_LOAD = ColumnLoad()
+
+
+def column_load(run: Results) -> ColumnLoad:
+    obs, column = run.cell_metadata.obs(), run.settings.markers_by
+    groups = obs[column][run.kept.cell_mask()].nunique() if column in obs else 0
+    # More groups are refused by the stage itself, for a better reason.
+    return ColumnLoad(
+        groups if groups <= markers.MOST_GROUPS else 0, int(obs.memory_usage(index=False).sum())
+    )
+
+
+def needs_of_run(
+    size: Size, settings: Settings, load: ColumnLoad = _NO_LOAD
+) -> dict[str, MemoryEstimate]:
     """Of the stages that `cellsne run` will go through, and of its outputs."""
     stages = graph.requested(settings)
     needs = {stage.name: stage.memory(size, settings) for stage in stages}
     if set(stages) >= set(graph.of_run(settings)):
-        groups = min(math.isqrt(size.cells) // 4, _MOST_GROUPS) * (markers.STAGE in stages)
-        outputs = need_of_outputs(size.input_cells, size.genes, groups)
+        groups = min(math.isqrt(size.cells) // 4, _MOST_GROUPS) + load.groups
+        outputs = need_of_outputs(size.input_cells, size.genes, groups * (markers.STAGE in stages))
         # The driver writes them alone, however many workers there are.
         needs[WRITING] = MemoryEstimate(outputs.shared + outputs.task)
     return needs
 
 
-def least_memory(size: Size, settings: Settings, workers: int) -> int:
+def least_memory(size: Size, settings: Settings, workers: int, load: ColumnLoad = _NO_LOAD) -> int:
     """`workers` are those on the driver's machine, which share its budget."""
-    needs = needs_of_run(size, settings).values()
-    return workers * BASE + max(need.total(workers or 1) for need in needs)
+    needs = needs_of_run(size, settings, load).values()
+    # The columns are held twice as they are read. A few are part of every estimate.
+    columns = 2 * max(load.bytes - _USUAL_COLUMN_BYTES * size.input_cells, 0)
+    return workers * BASE + columns + max(need.total(workers or 1) for need in needs)
 
 
 def could_fit_any(settings: Settings, workers: int) -> bool:
     return least_memory(_SMALLEST, settings, workers) <= budget(settings)
 
 
-def check_fit(size: Size, settings: Settings, workers: int, *, is_late: bool = False) -> None:
+def check_fit(
+    size: Size,
+    settings: Settings,
+    workers: int,
+    *,
+    is_late: bool = False,
+    load: ColumnLoad = _NO_LOAD,
+) -> None:
     if settings.subset and not size.is_filtered:
         # It may choose very few.
         size = replace(size, cells=_SMALLEST.cells)
-    least = least_memory(size, settings, workers)
+    least = least_memory(size, settings, workers, load)
     if settings.memory is not None and least > budget(settings) * _LATE_TOLERANCE**is_late:
         raise InputError(
             f"This run needs about {format_size(least)}, and --memory is {settings.memory}.",
             f"Give --memory {math.ceil(least / MIB)}MiB or more"
             + (", or fewer --workers." if workers else ".")
+            + f" The markers of {load.groups:,} groups take much of it."
+            * (load.groups > _MOST_GROUPS)
             + " What was read is kept." * is_late,
         )
 

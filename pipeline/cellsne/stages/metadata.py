@@ -1,5 +1,6 @@
 """The metadata stage: the tables of --obs, joined to the input's cells."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,15 @@ import pandas as pd
 
 from cellsne.core import frames
 from cellsne.core.records import Record
+from cellsne.errors import InputError
+from cellsne.execution.budget import MemoryEstimate
 from cellsne.readers import dataset
 from cellsne.readers.samples.metadata import given_tables, join_metadata
 from cellsne.readers.source import Source, announce
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import ingest
-from cellsne.stages.contract import Context, Stage
+from cellsne.stages.contract import Context, Size, Stage
 from cellsne.stages.published import Work
 
 
@@ -50,6 +53,21 @@ def _join(source: Source, settings: Settings) -> JoinedTable:
     return JoinedTable(facts=facts).with_arrays(frames.pack(joined, "obs"))
 
 
+def text_bytes(settings: Settings) -> int:
+    """About how long the tables are as text, which compresses about fourfold."""
+    text = 0
+    with suppress(InputError, OSError):
+        for file, _ in given_tables(settings):
+            text += file.size() * (4 if file.is_compressed() else 1)
+    return text
+
+
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    """The text of the tables is held beside their columns."""
+    names = ingest.STAGE.memory(size, settings).shared
+    return MemoryEstimate(names + int(2.2 * text_bytes(settings)))
+
+
 def _sources(settings: Settings) -> dict[str, Any]:
     """A table's name counts too, since it may say which sample the table is for."""
     names = np.array([name for _, name in given_tables(settings)])
@@ -58,7 +76,7 @@ def _sources(settings: Settings) -> dict[str, Any]:
 
 STAGE = Stage(
     name="metadata",
-    version=1,
+    version=2,
     result=Metadata,
     compute=_compute,
     reads=(ingest.STAGE,),
@@ -66,7 +84,7 @@ STAGE = Stage(
     sources=_sources,
     reads_input=True,
     applies=lambda settings: bool(settings.obs),
-    memory=ingest.STAGE.memory,
+    memory=_memory,
     role="metadata",
     work=lambda size, settings: Work(3e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
 )
