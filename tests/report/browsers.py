@@ -184,8 +184,9 @@ class ChromiumPage(Page):
             "down": mouse.down,
             "up": mouse.up,
             "wheel": lambda point, amount: (mouse.move(*map(round, point)), mouse.wheel(0, amount)),
-            "hold": keyboard.down,
-            "release": keyboard.up,
+            # Playwright has the keys of a US keyboard only.
+            "hold": lambda key: keyboard.down(key) if key.isascii() else keyboard.insert_text(key),
+            "release": lambda key: key.isascii() and keyboard.up(key),
         }
         for action, *arguments in steps:
             actions[action](*arguments)

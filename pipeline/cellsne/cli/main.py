@@ -29,6 +29,7 @@ COMMANDS = {
     "export": "write a run's results as .h5ad, .zarr or .csv",
     "plot": "draw a run's map as PNG, SVG or PDF",
     "report": "write a run's report.html again",
+    "view": "explore every cell and gene of a run in a browser",
     "label": "store names for a run's clusters or cells",
     "sweep": "map several perplexities and starts, to see what is stable",
     "project": "place new cells on a run's map",

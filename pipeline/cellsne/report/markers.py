@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from cellsne.analysis.markers import RankTest
 from cellsne.core.groups import CLUSTER, TSNE_CLUSTER
 from cellsne.plotting.colorings import Colorings
 from cellsne.report.packing import pack
@@ -22,13 +23,8 @@ def marker_sets(colorings: Colorings) -> list[dict[str, Any]]:
         test = found.test(column)
         each = max(_PLOT_GENES // len(specific), 1)
         plotted = list(dict.fromkeys(g for genes in specific[:_PLOT_GROUPS] for g in genes[:each]))
-        statistics = (test.scores, test.log_fold_changes, *test.shares)
-        groups = []
-        for group, name in enumerate(found.names(column)):
-            best = test.order[group, :_TABLE_GENES]
-            best = best[test.scores[group, best] > 0]
-            columns = [best.tolist(), *(_short(values[group, best]) for values in statistics)]
-            groups.append({"name": name, "rows": list(zip(*columns, strict=True))})
+        names = enumerate(found.names(column))
+        groups = [{"name": name, "rows": gene_rows(test, group)} for group, name in names]
         sets.append(
             {
                 "column": TSNE_CLUSTER if column == CLUSTER else column,
@@ -39,6 +35,15 @@ def marker_sets(colorings: Colorings) -> list[dict[str, Any]]:
             }
         )
     return sets
+
+
+def gene_rows(test: RankTest, group: int) -> list[tuple[Any, ...]]:
+    """The genes that are highest in a group: `GeneRow` in scripts/types.d.ts."""
+    best = test.order[group, :_TABLE_GENES]
+    best = best[test.scores[group, best] > 0]
+    statistics = (test.scores, test.log_fold_changes, *test.shares)
+    columns = [best.tolist(), *(_short(values[group, best]) for values in statistics)]
+    return list(zip(*columns, strict=True))
 
 
 def _short(values: np.ndarray) -> list[float | None]:

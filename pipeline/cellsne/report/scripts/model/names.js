@@ -40,7 +40,7 @@ export class Names extends EventTarget {
     /** The clusters as the run found them. Names change what `clusters` shows. */
     this.found = clusters.groups;
     this.storedCodes = new Int32Array(report.shown);
-    if (stored) {
+    if (stored?.groups) {
       const codes = stored.groups.map(({ name }) => this.codeOf(name));
       stored.values.forEach(
         (group, cell) => (this.storedCodes[cell] = group < 0 ? 0 : codes[group]),
