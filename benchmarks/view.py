@@ -22,7 +22,8 @@ from tests.report.steps import lasso, name_selection, selected
 GENE = """async (symbol) => {
   const [box, map, key] = ["gene", "map", "key"].map((id) => document.getElementById(id));
   const start = performance.now();
-  Object.assign(box, { value: symbol }).dispatchEvent(new KeyboardEvent("keydown", { key: "Enter" }));
+  box.value = symbol;
+  box.dispatchEvent(new KeyboardEvent("keydown", { key: "Enter" }));
   while (key.firstChild?.textContent !== symbol || map.ariaBusy === "true") {
     await new Promise(requestAnimationFrame);
   }

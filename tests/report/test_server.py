@@ -137,6 +137,7 @@ def test_genes_and_top_genes_match_scanpy_on_a_subset_with_batches_and_no_double
             expected = table.logfoldchanges[adata.var_names[list(genes)]]
             np.testing.assert_allclose(folds, expected, atol=1e-3)
     assert main(["verify", run.path]) == 0
+    assert main(["reproduce", run.path, "--out", str(tmp_path / "again")]) == 0
     before = files(run.path)
     with serving(run.path):
         assert files(run.path) == before
@@ -182,7 +183,7 @@ def test_a_bad_request_gets_a_clear_4xx_and_changes_nothing(address, folder):
     # An SSH tunnel may have another port at its near end.
     tunnel = {"Host": "localhost:9", "Origin": "http://localhost:9"}
     assert client.ask("GET", f"/?token={client.token}", **tunnel)[0] == 200
-    own = psutil.Process().connections()
+    own = psutil.Process().net_connections()
     assert {c.laddr.ip for c in own if c.laddr and c.laddr.port == client.port} == {"127.0.0.1"}
 
 

@@ -6,6 +6,7 @@ from cellsne.errors import InputError
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
 from cellsne.stages import (
+    by_gene,
     compare,
     fine,
     ingest,
@@ -28,7 +29,7 @@ TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE, inherited.STAGE)
 # A run computes these, and all that they read. A stage can use the columns of those before it.
 GOALS: tuple[Stage, ...] = (scores.STAGE, quality.STAGE, fine.STAGE, markers.STAGE, umap.STAGE)
 # These can be added to a finished run, by commands of their own, and then stay with its map.
-ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, sweep.STAGE)
+ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, sweep.STAGE, by_gene.STAGE)
 # These are added likewise, but rest on columns that can change: see `engine.analyses`.
 ANALYSES: tuple[Stage, ...] = (suggest.STAGE, pseudobulk.STAGE, compare.STAGE, labels.STAGE)
 
