@@ -22,7 +22,7 @@ from cellsne.preprocess.sums import add_up, shares_of
 CELLS_A_CLUSTER = 30
 MOST_CLUSTERS = 100
 MOST_ROUNDS = 8
-SWEEPS = 4
+SWEEPS = 2
 # It ends once a round has moved the cells by under this share of their distance from the origin.
 TOLERANCE = 0.01
 # Fewer cells are corrected in a second or two, which is not worth storing every pass for.

@@ -3,7 +3,8 @@
 Harmony's ridge is a share of a batch's expected count, so it grows no stricter as counts fall: with
 two cells in a cluster and batch, each is pulled onto the cluster's mean, and clumps appear. Here
 the ridge also has the ratio of noise to signal, as in a random-effects model, so offsets that few
-cells support shrink to nothing.
+cells support shrink to nothing. What a batch shows in all its clusters is fitted as one more
+offset, which its small groups of cells then share.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ import numpy as np
 _RIDGE = 0.2
 # The variance between batches is taken to be at least this share of that within them.
 _LEAST_SIGNAL = 1e-4
-_BACKFITS = 12
+_BACKFITS = 6
+_ALTERNATIONS = 4
 _TINY = 1e-9
 
 
@@ -81,9 +83,15 @@ def batch_offsets(
 
 
 def _ridge(counts: np.ndarray, sums: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Ridge regression on the batch, with a free intercept for each cluster."""
-    weight = 1 / ((counts + _RIDGE * expected_counts(counts))[..., None] + prior + _TINY)
-    counts = counts[..., None]
-    free = 1 - counts * weight
-    intercept = (free * sums).sum(axis=0) / ((free * counts).sum(axis=0) + _TINY)
-    return weight * (sums - counts * intercept)
+    """Ridge regression on the batch and on the batch in each cluster, with free intercepts."""
+    sizes, weights = counts.sum(axis=1, keepdims=True), counts[..., None]
+    precision = 1 / ((counts + _RIDGE * expected_counts(counts))[..., None] + prior + _TINY)
+    # What is left of a batch's sum in a cluster once its own offset there has been fitted.
+    free = 1 - weights * precision
+    free_sums, free_counts = free * sums, free * weights
+    shared = np.zeros((len(sums), 1, sums.shape[2]))
+    for _ in range(_ALTERNATIONS):
+        intercept = (free_sums - free_counts * shared).sum(axis=0) / (free_counts.sum(axis=0) + _TINY)
+        excess = (free_sums - free_counts * intercept).sum(axis=1)
+        shared = (excess / (free_counts.sum(axis=1) + _RIDGE * sizes + prior))[:, None]
+    return shared + precision * (sums - weights * (intercept + shared))
