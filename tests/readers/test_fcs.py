@@ -5,8 +5,12 @@ import gzip
 import numpy as np
 import pytest
 
+from cellsne.cli.main import main
+from cellsne.engine.stored import is_input_of
 from cellsne.errors import InputError
+from cellsne.readers.fingerprint import fingerprint
 from cellsne.readers.formats.fcs_text import parse_keywords
+from cellsne.settings import Settings
 from tests.readers.writers import read, remarks, whole
 
 EVENTS = np.random.default_rng(0).integers(1, 1024, (50, 3))
@@ -126,3 +130,30 @@ def test_a_delimiter_may_be_doubled_stray_or_missing_at_the_end():
 def test_a_file_that_cannot_be_decoded_is_refused(opened, content, message):
     with pytest.raises(InputError, match=message):
         opened(content)
+
+
+def test_a_folder_of_release_0_3_knows_its_file_but_does_not_reuse_what_it_read(tmp_path):
+    (tmp_path / "a.fcs").write_bytes(fcs())
+    inputs, settings = (str(tmp_path / "a.fcs"),), Settings()
+    recorded = fingerprint(inputs, settings, with_revisions=False)
+    assert is_input_of({"cellsne_format": 2, "fingerprint": recorded}, inputs, settings)
+    assert fingerprint(inputs, settings) != recorded
+
+
+def test_messages_speak_of_markers(tmp_path, capsys):
+    for name, stain in {"a": "CD4", "b": "CD8"}.items():
+        (tmp_path / f"{name}.fcs").write_bytes(fcs(EVENTS / 7 + len(stain) * ord(name), P3S=stain))
+    words = [
+        "run",
+        *map(str, tmp_path.glob("*.fcs")),
+        "--out",
+        str(tmp_path / "run"),
+        "--until",
+        "filter",
+    ]
+    assert main(words) == 2
+    assert main([*words, "--transform", "arcsinh"]) == 0
+    said = "".join(capsys.readouterr()).replace(str(tmp_path), "")
+    assert "intensities, not counts" in said
+    assert "with markers matched by name" in said
+    assert "gene" not in said

@@ -139,7 +139,7 @@ def test_the_table_of_an_absent_sample_is_left_out_with_a_warning(tmp_path):
 def test_a_table_without_a_header_keeps_its_first_row(tmp_path, names, first):
     adata = counts(30)
     adata.obs_names = names[1:]
-    rows = [f"{name},{'' if at == 1 else 'T'}\n" for at, name in enumerate(names)]
+    rows = [f"{name},{'' if at == 1 else 'T'}{',' * first}\n" for at, name in enumerate(names)]
     (tmp_path / "types.csv").write_text("".join(rows[first:]))
     source = read(adata, obs=str(tmp_path / "types.csv"))
     assert source.obs()["types"].isna().tolist() == [True] + [False] * 29

@@ -46,10 +46,15 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "run would stop", run["refusal"]
     else:
         size = f"{run['cells']:,} cells by {run['features']:,} features"
-        yield "run would use", f"{size}, as {_VALUES[run['values']]}"
-        yield "mitochondrial", f"{run['mitochondrial']} genes"
+        yield "run would use", f"{size}, as {_values(run)}"
+        if not run["cytometry"]:
+            yield "mitochondrial", f"{run['mitochondrial']} genes"
     yield from (("note", note) for note in summary["notes"])
     yield from (("warning", warning) for warning in summary["warnings"])
+
+
+def _values(facts: dict[str, Any]) -> str:
+    return "intensities of markers" if facts["cytometry"] else _VALUES[facts["values"]]
 
 
 def _sample_rows(sample: dict[str, Any], *, is_one_of_several: bool) -> Iterator[tuple[str, str]]:
@@ -59,7 +64,7 @@ def _sample_rows(sample: dict[str, Any], *, is_one_of_several: bool) -> Iterator
     yield "format", sample["format"]
     for key in ("cells", "features", "nonzeros", "sum"):
         yield key, f"{round(sample[key], 2):,}"
-    yield "values", f"{_VALUES[sample['values']]}, in {sample['matrix']}"
+    yield "values", f"{_values(sample)}, in {sample['matrix']}"
     lists = {
         "feature types": [f"{name} ({count:,})" for name, count in sample["feature_types"].items()],
         "layers": [f"{name} ({_VALUES[kind]})" for name, kind in sample["layers"].items()],

@@ -77,9 +77,9 @@ class StoredRun(Results):
 
 def is_input_of(manifest: Mapping[str, Any], inputs: Inputs, settings: Settings) -> bool:
     with_tables = manifest["cellsne_format"] == 1
-    return (
-        fingerprint(for_readers(inputs), settings, with_tables=with_tables)
-        == manifest["fingerprint"]
+    return manifest["fingerprint"] in (
+        fingerprint(for_readers(inputs), settings, with_tables=with_tables, with_revisions=revised)
+        for revised in (True, False)
     )
 
 

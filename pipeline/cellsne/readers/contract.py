@@ -54,6 +54,8 @@ class Format:
     is_sample: Callable[[File, Context], bool] = lambda file, context: True
     # Files of one cell each are read together, as the `companions` of the first.
     is_one_cell: bool = False
+    # Raised when its reader is corrected, so that a run folder does not reuse what was misread.
+    revision: int = 0
     # Whether `read` gives the shape without a pass over the values.
     opens_quickly: bool = False
     # Whether `read` heeds --layer.

@@ -55,14 +55,29 @@ class Digests(NamedTuple):
 
 
 def fingerprint(
-    inputs: Inputs, settings: InputSettings, threads: int = 1, *, with_tables: bool = False
+    inputs: Inputs,
+    settings: InputSettings,
+    threads: int = 1,
+    *,
+    with_tables: bool = False,
+    with_revisions: bool = True,
 ) -> str:
-    """Of the counts. Run folders of format 1 recorded it `with_tables`, those of --obs."""
-    return digests(inputs, settings, threads, with_tables=with_tables).whole
+    """Of the counts. Run folders of format 1 recorded it `with_tables`, those of --obs.
+
+    Up to release 0.3, it was recorded without the revisions of the readers.
+    """
+    return digests(
+        inputs, settings, threads, with_tables=with_tables, with_revisions=with_revisions
+    ).whole
 
 
 def digests(
-    inputs: Inputs, settings: InputSettings, threads: int = 1, *, with_tables: bool = False
+    inputs: Inputs,
+    settings: InputSettings,
+    threads: int = 1,
+    *,
+    with_tables: bool = False,
+    with_revisions: bool = True,
 ) -> Digests:
     samples = _found(inputs, settings)
     # Whatever reaches the result besides the bytes: sample names, and a sheet's columns.
@@ -77,7 +92,9 @@ def digests(
             f"/{file.path_in(sample.file)}" for file, _ in parts[0][1] if sample.format is ZARR
         ]
         labels += [inner] * (sample.format is ZARR)
-        own = xxh3_128(frames.pack_json([list(sample.companions), inner]).data)
+        revision = [sample.format.revision] * bool(with_revisions and sample.format.revision)
+        labels += revision
+        own = xxh3_128(frames.pack_json([list(sample.companions), inner, *revision]).data)
         of_samples[sample.file.location] = own
         files += [
             (each, None if f is sample.metadata else own) for f, part in parts for each in part

@@ -65,6 +65,7 @@ def _summarize_sample(
         "nonzeros": nonzeros,
         "sum": int(total) if total.is_integer() else total,
         "values": kind,
+        "cytometry": dataset.is_cytometry,
         "feature_types": {} if types is None else types.value_counts(sort=False).to_dict(),
         "layers": layer_kinds(dataset),
         "representations": dataset.representations,
@@ -99,6 +100,7 @@ def _plan(samples: list[Sample], context: Context) -> dict[str, Any]:
         "cells": combined.shape[0],
         "features": combined.shape[1],
         "values": combined.values,
+        "cytometry": samples[0].dataset.is_cytometry,
         "mitochondrial": _count_mitochondrial(combined.var, context),
         "obs": [str(name) for name in combined.obs.columns],
     }

@@ -112,4 +112,5 @@ FCS = Format(
     _read,
     suffixes=("fcs", "lmd"),
     tier=1,
+    revision=1,
 )

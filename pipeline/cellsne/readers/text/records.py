@@ -76,7 +76,9 @@ def read_records(
                 start -= 1
             width = min(map(len, probe[start:]))
             packed, lines = _pack(file, chain(head[start:], numbered), width, width)
-            return Records([""] * width, packed, lines, separator, has_header=False)
+            while _is_empty(packed[-1]):
+                packed.pop()
+            return Records([""] * len(packed), packed, lines, separator, has_header=False)
         start = start if known is None else known
         if len(probe) < start + 2:
             raise InputError(f"{file.name} has no rows below a header.", "Fill in the table.")
@@ -105,11 +107,15 @@ def _pack(
             lines.append(line)
         for runs, fields in zip(packed, zip(*(row for _, row in run), strict=False), strict=False):
             runs.append(_BETWEEN_FIELDS.join(fields))
-    if most > least and not any(run.replace(_BETWEEN_FIELDS, "").strip() for run in packed[-1]):
+    if most > least and _is_empty(packed[-1]):
         packed.pop()
     elif short:
         raise ragged(file, short, least, most)
     return packed, lines
+
+
+def _is_empty(column: list[str]) -> bool:
+    return not any(run.replace(_BETWEEN_FIELDS, "").strip() for run in column)
 
 
 def _numbered_rows(
