@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from cellsne.compat.folders.format_1 import planner_for
 from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
+from cellsne.engine.analyses import carry_over
 from cellsne.engine.driver import Driver, driving, identify
 from cellsne.engine.growth import suggest_start
 from cellsne.engine.observer import Observer
@@ -22,13 +23,15 @@ from cellsne.execution.executor import single_threaded_blas
 from cellsne.execution.heap import use_one_heap
 from cellsne.outputs import update_outputs, write_outputs
 from cellsne.plotting.lookup import check_color_settings
+from cellsne.results.comparison import Comparison
 from cellsne.results.labels import upgrade_labels
 from cellsne.settings import Settings, lookup
-from cellsne.stages import markers
+from cellsne.stages import labels, markers
 from cellsne.stages.contract import Results, Stage
-from cellsne.store.manifest import LABELS, find_manifest, read_manifest
+from cellsne.store.manifest import LABELS, find_manifest, kept_maps, map_key, read_manifest
 from cellsne.store.records import Damaged
 from cellsne.store.storage import open_storage
+from cellsne.study import compare_conditions, comparison_settings
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -145,13 +148,23 @@ class Run(StoredRun):
 
         return export(self, file, all_genes=all_genes, neighbors=neighbors)
 
-    def markers(self, top: int | None = None) -> "DataFrame":
+    def markers(
+        self,
+        top: int | None = None,
+        *,
+        by: Literal["score", "specificity"] = "score",
+        of_names: bool = False,
+    ) -> "DataFrame":
         """The marker genes of each cluster, or of each group of `markers_by`.
 
         Parameters
         ----------
         top : int, optional
-            How many genes of each group to keep, from the highest score. By default, all.
+            How many genes of each group to keep, from the best. By default, all.
+        by : {"score", "specificity"}
+            What ranks the genes. High scores often go to abundant genes that all cells have.
+        of_names : bool
+            Give the markers of the names that `cellsne label` stored.
 
         Returns
         -------
@@ -166,7 +179,91 @@ class Run(StoredRun):
         >>> list(run.markers(top=3).columns[:4])
         ['group', 'names', 'scores', 'logfoldchanges']
         """
-        return markers.table(self, top)
+        if by not in ("score", "specificity"):
+            raise InputError(f"by cannot be {by!r}.", 'Give "score" or "specificity".')
+        if of_names and labels.STAGE not in self:
+            raise InputError(
+                "The run has no markers of names.",
+                "Store two or more names with `cellsne label`, and open the run again.",
+            )
+        return self[labels.STAGE if of_names else markers.STAGE].table(self.source.var(), top, by)
+
+    def compare(
+        self,
+        by: str,
+        sample: str | Sequence[str],
+        *,
+        control: object = None,
+        paired: str | None = None,
+        covariates: str | Sequence[str] = (),
+        groups: str | None = None,
+        min_cells: int = 10,
+        genes: bool = True,
+        out: Location | None = None,
+        **settings: Any,
+    ) -> Comparison:
+        """Test each group's genes and share between conditions, with samples as the replicates.
+
+        Parameters
+        ----------
+        by : str
+            The column of `obs` with each sample's condition.
+        sample : str or list of str
+            The column of samples, or the columns that tell them apart together.
+        control : str, optional
+            The condition that the others are set against. By default one that is called like a
+            control, or else the first.
+        paired : str, optional
+            The column of donors, if each gave a sample in several conditions.
+        covariates : str or list of str
+            Columns of samples to adjust for.
+        groups : str, optional
+            The column of cell types. By default your names for the cells, or else the clusters.
+        min_cells : int
+            A sample counts for a group's genes if it has this many of the group's cells.
+        genes : bool
+            If false, only the composition is tested, which needs neither counts nor PyDESeq2.
+        out : path, optional
+            The folder of the tables and of `pseudobulk.h5ad`. By default "compare-BY" in the run's.
+        **settings
+            Those that say where to run. Groups are tested side by side only with `workers`.
+
+        Returns
+        -------
+        comparison
+            With the tables `genes`, `composition` and `shares`, the name of the `control`, and
+            `skipped`, which says why a group's genes were not tested.
+
+        Raises
+        ------
+        InputError
+            If a condition has no replicates, or the design is confounded.
+
+        Examples
+        --------
+        >>> import anndata, numpy as np, cellsne
+        >>> adata = anndata.AnnData(np.random.default_rng(0).poisson(2, (100, 300)))
+        >>> adata.obs["mouse"] = np.repeat(["m1", "m2", "m3", "m4"], 25)
+        >>> adata.obs["diet"] = np.repeat(["control", "fat"], 50)
+        >>> run = cellsne.run(adata, "mice", n_pcs=10)
+        >>> list(run.compare("diet", "mouse", genes=False).composition.columns[:3])
+        ['group', 'share_control', 'share_fat']
+        """
+        for name in settings:
+            if lookup(name).name in self.settings.of_results():
+                raise InputError(f"A comparison cannot change {name}.", "Give it to `cellsne.run`.")
+        design = by, sample, control, paired, covariates, groups, min_cells, genes
+        with reopened(self.path, settings | comparison_settings(*design)) as (stored, driver):
+            if map_key(stored.manifest) != map_key(self.manifest):
+                raise InputError(
+                    f"This is not the present map of {self.path}.",
+                    "Open the run again, without `map`.",
+                )
+            stored = compare_conditions(driver, stored, out)[0]
+        # So that this object's figures and exports know of the comparison too.
+        for name in ("settings", "finished", "manifest", "costs"):
+            object.__setattr__(self, name, getattr(stored, name))
+        return Comparison(stored)
 
     def project(
         self,
@@ -287,18 +384,19 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
             with suppress(InputError, Damaged):
                 upgrade_labels(StoredRun.open(request.storage.root))
         planner = planner_for(request, found.fingerprint)
-        previous = find_manifest(request.storage)
+        previous, maps = find_manifest(request.storage), kept_maps(request.storage)
 
         def on_input_read(run: Results) -> None:
             check_color_settings(run)
             suggest_start(request.storage, previous, run)
 
         stored = driver.run(request, found, planner, on_input_read)
-        finished = Run(**{field.name: getattr(stored, field.name) for field in fields(stored)})
-        if all(stage in finished for stage in graph.of_run(request.settings)):
-            is_unchanged = request.stamps() == found.stamps
-            write_outputs(replace(finished, is_input_checked=is_unchanged), observer)
-    return finished
+        if all(stage in stored for stage in graph.of_run(request.settings)):
+            checked = replace(stored, is_input_checked=request.stamps() == found.stamps)
+            checked = carry_over(driver, checked, maps.get(map_key(stored.manifest)) or previous)
+            write_outputs(checked, observer)
+            stored = replace(checked, is_input_checked=False)
+    return Run(**{field.name: getattr(stored, field.name) for field in fields(stored)})
 
 
 def extend(

@@ -24,6 +24,7 @@ from cellsne.results.contents import is_too_large, result_of
 from cellsne.stages.contract import Results
 from cellsne.store.hashing import hash_file, hash_json
 from cellsne.store.manifest import (
+    COARSE_LABELS,
     LABELS,
     OUTPUT_RECORD,
     PICTURE,
@@ -42,6 +43,12 @@ Writer = Callable[[Path], object]
 
 def write_outputs(run: StoredRun, observer: Observer) -> None:
     """The end of a run: write each output that is missing, out of date or damaged."""
+    remove_stale_tables(run)
+    _write(run, observer, [RESULT, *_tables(run), PICTURE, REPORT])
+
+
+def remove_stale_tables(run: StoredRun) -> None:
+    """Those of stages that the run no longer has, unless the user has changed them."""
     tables, record = _tables(run), find_json(run.storage, OUTPUT_RECORD)
     for name in record.keys() - {RESULT, PICTURE, REPORT, "writing", *tables}:
         # The table of an earlier command would pass for this one's.
@@ -49,7 +56,6 @@ def write_outputs(run: StoredRun, observer: Observer) -> None:
             run.storage.remove(name)
             del record[name]
             write_json(run.storage, OUTPUT_RECORD, record)
-    _write(run, observer, [RESULT, *tables, PICTURE, REPORT])
 
 
 def _tables(run: StoredRun) -> dict[str, Callable[[Results], pd.DataFrame]]:
@@ -127,7 +133,7 @@ def _key(run: StoredRun, name: str) -> str:
         run.settings.color in (None, LABEL) if name == PICTURE else name in (RESULT, REPORT)
     )
     if shows_labels and (labels := _content_of(run.storage, LABELS)):
-        parts.append(labels)
+        parts += filter(None, [labels, _content_of(run.storage, COARSE_LABELS)])
     return hash_json(parts)
 
 

@@ -1,6 +1,5 @@
 """The steps of a study that follow a run: suggesting names, and comparing conditions."""
 
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -113,9 +112,9 @@ def _check_comparison(run: StoredRun) -> None:
 
 
 def suggest_names(
-    driver: Driver, run: StoredRun, markers: Any, reference: Any, label: str | None
+    driver: Driver, run: StoredRun, markers: str | None, reference: str | None, label: str | None
 ) -> StoredRun:
-    """From a file, a mapping or the name of the built-in table; or else from another run."""
+    """From a file or the name of the built-in table; or else from another run."""
     if (markers is None) == (reference is None):
         raise InputError(
             "Names come from a list of markers or from a named run.",
@@ -126,15 +125,13 @@ def suggest_names(
     require_genes(run)
     genes = GeneNames(run.source.var())
     if reference is not None:
-        other = reference if isinstance(reference, StoredRun) else StoredRun.open(reference)
+        other = StoredRun.open(reference)
         types = _reference_types(other, label, genes, run.settings.threads)
-        source = f"the run {os.path.basename(redact(other.path))}"  # noqa: PTH119
-    elif hasattr(markers, "items"):
-        types, source = markers, "a given table"
+        source = f"the run {_last_part(other.path)}"
     elif markers == BLOOD:
         types, source = blood_markers(genes.symbols), "cellsne's model-compiled table for blood"
     else:
-        types, source = read_sets(os.fspath(markers)), "a given table"
+        types, source = read_sets(str(markers)), f"the table {_last_part(str(markers))}"
     settings = run.settings.updated(
         suggest_types=as_terms(types),
         suggest_source=source,
@@ -143,6 +140,11 @@ def suggest_names(
     run = add_analysis(driver, replace(run, settings=settings), suggest.STAGE)
     update_outputs(run, driver.observer, [suggest.SUGGESTIONS, REPORT])
     return run
+
+
+def _last_part(location: str) -> str:
+    """A report may be shared, so it names no folders."""
+    return re.split(r"[/\\]", redact(location).rstrip("/"))[-1]
 
 
 def _reference_types(

@@ -108,11 +108,11 @@ def _strongest(scores: np.ndarray) -> np.ndarray:
 
 
 def _specificity(means: np.ndarray) -> np.ndarray:
-    wider, higher = _lead(means[..., kernels.EXPRESSING]), _lead(means[..., kernels.TOTAL])
+    wider, higher = lead(means[..., kernels.EXPRESSING]), lead(means[..., kernels.TOTAL])
     return (np.maximum(wider, 0) + 0.05) * higher
 
 
-def _lead(values: np.ndarray) -> np.ndarray:
+def lead(values: np.ndarray) -> np.ndarray:
     """Of each group over the mean of the others and, as much, over the strongest of them."""
     ordered = np.sort(values, axis=0)
     rival = np.where(values == ordered[-1], ordered[max(len(values) - 2, 0)], ordered[-1])

@@ -11,16 +11,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cellsne.analysis.markers import lead
 from cellsne.core.records import Record
 
 # Mean logged values under about this are stray counts, seen in a few cells of a hundred.
 _NOISE = 0.1
-_LEAST_FIT = 0.4
-# A cluster with under this share of a type's best fit is a relative of the type, not the type.
+# A marker counts as absent up to the first level, and as fully present from the second.
+_ABSENT, _PRESENT = 0.1, 0.6
+_LEAST_PRESENT = 0.5
+# A cluster that has a smaller share of what the type's best cluster has is only a relative.
 _LEAST_OF_BEST = 0.6
-# In standard errors above the fit of genes drawn at random.
+# In standard errors above genes of like abundance.
 _LEAST_Z = 3.0
-_REFERENCE_MARKERS = 20
+_BIN_GENES = 200
+_REFERENCE_MARKERS = 15
 
 
 class Profiles(Record):
@@ -47,13 +51,20 @@ class Suggestion:
 def suggest(profiles: Profiles, types: Mapping[str, np.ndarray]) -> list[Suggestion]:
     """For each cluster. `types` has places among the genes, and at least one for each."""
     levels, names = _levels(profiles.means), list(types)
-    fits = np.array([_fit(levels[:, genes]) for genes in types.values()]).T
-    seen = levels[:, profiles.means.max(axis=0) > 0]
-    above = np.array([levels[:, g].mean(axis=1) - seen.mean(axis=1) for g in types.values()]).T
-    errors = seen.std(axis=1)[:, None] / np.sqrt([len(genes) for genes in types.values()])
-    fitting = (fits >= np.maximum(_LEAST_FIT, _LEAST_OF_BEST * fits.max(axis=0))) & (
-        above >= _LEAST_Z * errors
+    presence = np.clip((levels - _ABSENT) / (_PRESENT - _ABSENT), 0, 1)
+    fits, present = (
+        np.array([_fit(values[:, genes]) for genes in types.values()]).T
+        for values in (levels, presence)
     )
+    expected, variances = _by_chance(levels, profiles.means.max(axis=0))
+    above, spread = (
+        np.array([values[:, genes].sum(axis=1) for genes in types.values()]).T
+        for values in (levels - expected, variances)
+    )
+    fitting = present >= np.maximum(_LEAST_PRESENT, _LEAST_OF_BEST * present.max(axis=0))
+    # A few genes can never stand out as far as many, and whoever lists so few is sure of them.
+    least_z = np.minimum(_LEAST_Z, 0.7 * np.sqrt([len(genes) for genes in types.values()]))
+    fitting &= above > least_z * np.sqrt(spread)
     found = []
     for own, fit, passes in zip(levels, fits, fitting, strict=True):
         best, *others = np.lexsort((-fit, ~passes)).tolist()
@@ -66,7 +77,7 @@ def suggest(profiles: Profiles, types: Mapping[str, np.ndarray]) -> list[Suggest
                 name=names[best] if passes[best] else "",
                 confidence=float(fit[best] - rival_fit / 2) if passes[best] else 0.0,
                 nearest=names[best],
-                genes=genes[own[genes] >= _LEAST_FIT][:6].tolist(),
+                genes=genes[own[genes] >= _PRESENT / 2][:6].tolist(),
                 fit=float(fit[best]),
                 rival="" if rival is None else names[rival],
                 rival_fit=rival_fit,
@@ -80,6 +91,16 @@ def _levels(means: np.ndarray) -> np.ndarray:
     return np.maximum(means - low, 0) / (np.maximum(means.max(axis=0), 0) + _NOISE)
 
 
+def _by_chance(levels: np.ndarray, abundance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the level, in each cluster, among genes of like abundance."""
+    means, variances = np.empty((2, *levels.shape))
+    order = np.argsort(abundance, kind="stable")
+    for genes in np.array_split(order, max(min(len(order) // _BIN_GENES, 8), 1)):
+        means[:, genes] = levels[:, genes].mean(axis=1, keepdims=True)
+        variances[:, genes] = levels[:, genes].var(axis=1, keepdims=True)
+    return means, variances
+
+
 def _fit(levels: np.ndarray) -> np.ndarray:
     """Of a long list only the better part counts, since few of its genes show in any one study."""
     count = math.ceil(2.5 * math.sqrt(levels.shape[1]))
@@ -90,7 +111,6 @@ def reference_markers(profiles: Profiles) -> list[np.ndarray]:
     """For each type of a reference, the genes that tell it from the other types."""
     means, shares = profiles.means, profiles.shares
     levels = _levels(means)
-    others = (levels.sum(axis=0) - levels) / max(len(levels) - 1, 1)
-    merits = (levels - others) * np.sqrt(shares) * (means >= 0.8 * means.max(axis=0))
+    merits = lead(levels) * np.sqrt(shares)
     best = np.argsort(-merits, axis=1, kind="stable")[:, :_REFERENCE_MARKERS]
     return [genes[merit[genes] > 0] for genes, merit in zip(best, merits, strict=True)]

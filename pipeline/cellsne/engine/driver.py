@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cellsne.core.blocks import Runner
-from cellsne.core.groups import LABEL
+from cellsne.core.groups import COARSE_LABEL, LABEL
 from cellsne.core.machine import usable_cores
 from cellsne.engine import graph
 from cellsne.engine.keys import Planner, hash_sources
@@ -114,7 +114,7 @@ class Driver:
 
     def _frozen_labels(self, stages: list[Stage], settings: Settings) -> LabelFile | None:
         """A copy of the user's names, if a stage reads them, since they may be changed later."""
-        if any(LABEL in stage.columns(settings) for stage in stages):
+        if any({LABEL, COARSE_LABEL} & set(stage.columns(settings)) for stage in stages):
             return LabelFile(self.storage).frozen()
         return None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cellsne.core.groups import LABEL
+from cellsne.core.groups import COARSE_LABEL, LABEL
 from cellsne.core.sparse import Csr
 from cellsne.embedding.tsne.plan import perplexities
 from cellsne.engine import graph
@@ -109,8 +109,8 @@ def _require_columns(obs: pd.DataFrame, settings: Settings) -> None:
     for place, stage in enumerate(stages):
         known = [*map(str, obs.columns), *added_by(stages[:place], settings)]
         for column in stage.columns(settings):
-            # The user's names are in the run folder, which is not looked at here.
-            if column not in (*known, LABEL):
+            # Names and inherited columns are in the run folder, which is not looked at here.
+            if column not in (*known, LABEL, COARSE_LABEL) and not settings.inherited:
                 named_by = (n for n in stage.settings if column in str(getattr(settings, n)))
                 raise no_such_column(next(named_by), column, known)
 

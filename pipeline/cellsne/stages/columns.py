@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.core.groups import CLUSTER, LABEL, TSNE_CLUSTER, natural_order
+from cellsne.core.groups import CLUSTER, COARSE_LABEL, LABEL, TSNE_CLUSTER, natural_order
 from cellsne.core.tables import with_columns
 from cellsne.errors import InputError, warn
 from cellsne.settings import Settings
@@ -15,7 +15,7 @@ from cellsne.settings.declare import flag
 from cellsne.settings.values import did_you_mean
 from cellsne.stages.contract import Results, Stage
 from cellsne.stages.named_cells import names_of_cells
-from cellsne.store.manifest import LABELS
+from cellsne.store.manifest import COARSE_LABELS, LABELS
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Columns:
                     keep = run.kept.cell_mask()
                     rows = np.where(keep, np.cumsum(keep) - 1, -1)
                     columns[name] = pd.api.extensions.take(values, rows, allow_fill=True)
-            elif name == LABEL and (labels := given_names(run, obs.index)) is not None:
-                columns[name] = labels
+            elif name in (LABEL, COARSE_LABEL):
+                columns |= _levels_of_names(run, obs.index)
         return pd.DataFrame({name: columns[name] for name in names if name in columns}, obs.index)
 
 
@@ -72,6 +72,8 @@ def added_by(stages: Iterable[Stage], settings: Settings) -> list[str]:
 def no_such_column(setting: str, name: str, known: Sequence[str]) -> InputError:
     if name == LABEL:
         remedy = "It holds your names for the cells: store some first, with `cellsne label`."
+    elif name == COARSE_LABEL:
+        remedy = "It holds the earlier names, once `cellsne label --from` has brought finer ones."
     elif _is_clusters(name) and CLUSTER not in known:
         remedy = (
             "The clusters are found after this step. To use those of a finished run, give its "
@@ -101,20 +103,35 @@ def given_names(run: Results, cells: pd.Index, file: str | None = None) -> pd.Ca
         )
     if not np.count_nonzero(names):
         return None
-    return pd.Categorical(names, pd.Index(sorted(set(names) - {None}, key=natural_order), object))
+    return _in_natural_order(names)
+
+
+def _in_natural_order(names: np.ndarray) -> pd.Categorical:
+    known = pd.unique(names[pd.notna(names)])
+    return pd.Categorical(names, pd.Index(sorted(known, key=natural_order), object))
+
+
+def _levels_of_names(run: Results, cells: pd.Index) -> dict[str, pd.Categorical]:
+    """A cell whose name was never made finer has the same at both levels."""
+    if (names := given_names(run, cells)) is None:
+        return {}
+    if (earlier := given_names(run, cells, COARSE_LABELS)) is None:
+        return {LABEL: names}
+    coarse = np.where(earlier.isna(), names.to_numpy(object), earlier.to_numpy(object))
+    return {LABEL: names, COARSE_LABEL: _in_natural_order(coarse)}
 
 
 def added_columns(run: Results, cells: pd.Index | None = None) -> dict[str, Any]:
     """The stages' columns of the kept cells. With the input's `cells`, the user's names too."""
     columns = {name: values for stage in run.stages for name, values in stage.obs(run).items()}
     try:
-        names = None if cells is None else given_names(run, cells)
+        levels = {} if cells is None else _levels_of_names(run, cells)
     except InputError as error:
         warn(f"{error.cause} Its names are left out. {error.remedy}")
         return columns
-    if names is not None:
+    for level, names in levels.items():
         names = names[run.kept.cell_mask()].remove_unused_categories()
-        columns |= {LABEL: names} if len(names.categories) else {}
+        columns |= {level: names} if len(names.categories) else {}
     return columns
 
 

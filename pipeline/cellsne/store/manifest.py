@@ -28,12 +28,15 @@ SCRATCH = "scratch"
 JOBS = "jobs"
 UMAP = "umap.npz"
 LABELS = "labels.json"
+# What cells were called before `cellsne label --from` gave them finer names.
+COARSE_LABELS = "coarse_labels.json"
 OUTPUTS = ("result.h5ad", "markers.csv", "map.png", "report.html")
 RESULT, MARKERS, PICTURE, REPORT = OUTPUTS
 # All that cellsne writes in a run folder. Whatever else is there belongs to the user.
 OWN_NAMES = (
     UMAP,
     LABELS,
+    COARSE_LABELS,
     MANIFEST,
     OUTPUT_RECORD,
     STAGES,

@@ -42,7 +42,10 @@ def request_from(
             recorded[setting] = f"{original}/{name}"
     request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
     if "labels" in manifest:
-        request = replace(request, given_files={layout.LABELS: original.read(manifest["labels"])})
+        files = {layout.LABELS: original.read(manifest["labels"])}
+        if original.exists(layout.COARSE_LABELS):
+            files[layout.COARSE_LABELS] = original.read(layout.COARSE_LABELS)
+        request = replace(request, given_files=files)
     if not is_input_of(manifest, request.inputs, request.settings):
         raise InputError(
             f"{', '.join(request.named_inputs)} is not the input that {original} was made from.",
