@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from cellsne import CellsneWarning, InputError
+from cellsne import UMAP, CellsneWarning, InputError
 from cellsne.core.blocks import InMemory
 from cellsne.embedding.tsne.fit import affinities, fit_map
 from cellsne.settings.mapping import MapSettings
@@ -86,11 +86,14 @@ def test_any_number_of_threads_gives_the_same_map():
 
 FROM_GIVEN_NEIGHBORS = """
 import sys, numpy as np
+from cellsne import UMAP
 from cellsne.settings.mapping import MapSettings
 from cellsne.embedding.tsne.fit import fit_map
 given = np.load(sys.argv[1])
 fit = fit_map(None, MapSettings(n_iter=90), neighbors=(given["indices"], given["distances"]))
-np.savez(sys.argv[2], positions=fit.positions, kl=fit.kl)
+known = given["indices"], given["distances"]
+umap = UMAP(n_epochs=20, init="random", precomputed_knn=known).fit_transform(fit.positions)
+np.savez(sys.argv[2], positions=fit.positions, kl=fit.kl, umap=umap)
 """
 
 
@@ -109,6 +112,8 @@ def test_a_generic_cpu_gives_the_same_bits_from_the_same_neighbors(tmp_path):
     generic = np.load(tmp_path / "out.npz")
     np.testing.assert_array_equal(generic["positions"], here.positions)
     assert generic["kl"] == here.kl
+    umap = UMAP(n_epochs=20, init="random", precomputed_knn=(indices, distances))
+    np.testing.assert_array_equal(generic["umap"], umap.fit_transform(here.positions))
 
 
 def test_each_textbook_setting_takes_effect_at_its_step():

@@ -1,20 +1,18 @@
-"""`cellsne report`: write a run's report again, with UMAP beside t-SNE if it is installed."""
+"""`cellsne report`: write a run's report again, with UMAP beside t-SNE."""
 
 import logging
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from cellsne.cli.options import add_settings, add_threads, given_settings
 from cellsne.cli.run import shown
-from cellsne.errors import InputError
 
 if TYPE_CHECKING:
     from cellsne.engine.stored import StoredRun
 
-# Past this, UMAP takes many minutes, so it must be asked for.
-_MOST_CELLS_UNASKED = 200_000
+# Outside this range a UMAP says little, or takes more than seconds, so it must be asked for.
+_FEWEST_CELLS_UNASKED, _MOST_CELLS_UNASKED = 30, 200_000
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,8 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--umap",
         dest="adds_umap",
         action=BooleanOptionalAction,
-        help="compute UMAP to compare with (default: if umap-learn is installed, and for up to "
-        f"{_MOST_CELLS_UNASKED:,} cells)",
+        help=f"compute UMAP to compare with (default: for up to {_MOST_CELLS_UNASKED:,} cells)",
     )
     add_settings(parser, groups=("Report",))
     add_threads(parser)
@@ -36,23 +33,21 @@ def execute(args: Namespace) -> int:
     from cellsne.engine.observer import Observer
     from cellsne.outputs import update_outputs
     from cellsne.plotting.colorings import Colorings
-    from cellsne.stages import umap
+    from cellsne.stages import umap, umap_quality
     from cellsne.store.manifest import PICTURE, REPORT
 
-    installed = find_spec("umap") is not None
-    if args.adds_umap and not installed:
-        raise InputError("UMAP is not installed.", "Run `pip install umap-learn`.")
     given = given_settings(args)
     with reopened(args.run, given) as (run, driver):
         colorings, cells = Colorings(run), run.kept.cells
         colorings.resolve(colorings.default)
         for gene in run.settings.report_genes:
             colorings.genes.find(gene)
-        suits = installed and umap.FEWEST_CELLS <= cells <= _MOST_CELLS_UNASKED
-        has_one = any(layout.name == "UMAP" for layout in all_layouts(run))
+        suits = _FEWEST_CELLS_UNASKED <= cells <= _MOST_CELLS_UNASKED
+        has_one = any(layout.name == "UMAP" and layout.measures for layout in all_layouts(run))
         if (suits if args.adds_umap is None else args.adds_umap) and not has_one:
-            logging.getLogger("cellsne").info("computing UMAP, which is slow; --no-umap skips it")
-            run = driver.add(replace(run, settings=run.settings.updated(umap=True)), umap.STAGE)
+            logging.getLogger("cellsne").info("computing UMAP; --no-umap skips it")
+            run = replace(run, settings=run.settings.updated(umap=True))
+            run = driver.add(driver.add(run, umap.STAGE), umap_quality.STAGE)
         update_outputs(run, Observer(), (PICTURE, REPORT))
         _remember(run, {name: given[name] for name in ("color", "report_genes") if name in given})
     print(f"wrote {shown(run.path)}/{REPORT}")

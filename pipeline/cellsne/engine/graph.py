@@ -20,6 +20,7 @@ from cellsne.stages import (
     suggest,
     sweep,
     umap,
+    umap_quality,
 )
 from cellsne.stages.columns import source_of
 from cellsne.stages.contract import Stage
@@ -27,9 +28,15 @@ from cellsne.stages.contract import Stage
 # The stages whose results hold the cell metadata; the last that applies has it all.
 TABLES: tuple[Stage, ...] = (ingest.STAGE, metadata.STAGE, inherited.STAGE)
 # A run computes these, and all that they read. A stage can use the columns of those before it.
-GOALS: tuple[Stage, ...] = (scores.STAGE, quality.STAGE, fine.STAGE, markers.STAGE, umap.STAGE)
+GOALS: tuple[Stage, ...] = (
+    scores.STAGE,
+    quality.STAGE,
+    fine.STAGE,
+    markers.STAGE,
+    umap_quality.STAGE,
+)
 # These can be added to a finished run, by commands of their own, and then stay with its map.
-ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, sweep.STAGE, by_gene.STAGE)
+ON_REQUEST: tuple[Stage, ...] = (umap.STAGE, umap_quality.STAGE, sweep.STAGE, by_gene.STAGE)
 # These are added likewise, but rest on columns that can change: see `engine.analyses`.
 ANALYSES: tuple[Stage, ...] = (suggest.STAGE, pseudobulk.STAGE, compare.STAGE, labels.STAGE)
 

@@ -31,6 +31,12 @@ class CellTypeSettings:
         path=True,
     )
     umap: bool = setting(False, "also lay the cells out by UMAP")
+    umap_neighbors: int = setting(
+        15, "neighbours of a cell in the UMAP, itself included", at_least=2, at_most=1000
+    )
+    umap_min_dist: float = setting(
+        0.5, "how far apart neighbours stay in the UMAP; less packs tighter", at_least=0, at_most=1
+    )
     cluster_method: Literal["leiden", "map"] = setting(
         "leiden",
         "leiden clusters the neighbour graph; map cuts the map itself, and tests no markers",

@@ -1,89 +1,100 @@
 """The umap stage: a second layout of the cells, from the run's neighbour graph."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 
-import numpy as np
-
-from cellsne.core.blocks import Workspace
-from cellsne.core.frames import pack_json, unpack_json
-from cellsne.core.records import Record
-from cellsne.core.stored_names import to_stored
-from cellsne.errors import InputError
-from cellsne.quality.measures import measure
-from cellsne.stages import neighbors, quality
-from cellsne.stages.contract import Context, Results, Stage
-from cellsne.stages.published import Layout
-
-NEIGHBORS = 15
-FEWEST_CELLS = 2 * NEIGHBORS
-_MIN_DIST = 0.5
-
-
-class UmapLayout(Record):
-    positions: np.ndarray
-    measures: np.ndarray  # JSON
+from cellsne import neighbors as knn
+from cellsne.analysis.connectivities import fuzzy_graph
+from cellsne.core.blocks import Prefixed, Workspace
+from cellsne.core.records import Rows
+from cellsne.embedding.tsne.start import Positions
+from cellsne.embedding.umap.curve import fit_curve
+from cellsne.embedding.umap.descent import Descent, lay_out
+from cellsne.embedding.umap.start import principal_start
+from cellsne.execution.budget import MemoryEstimate
+from cellsne.settings import Settings
+from cellsne.stages import neighbors
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 
 @dataclass(frozen=True)
 class Umap:
-    layout: UmapLayout
-    library: str
+    layout: Positions
+    # As UMAP counts them, with the cell itself.
+    neighbors: int
+    descent: Descent
 
 
 def _compute(context: Context) -> Umap:
-    if context.kept.cells < FEWEST_CELLS:
-        raise InputError(f"UMAP needs {FEWEST_CELLS} cells or more.", "Leave out --umap.")
-    run = Results(context.settings, context.finished)
-    layout = context.runner.run_exclusive("layout", _lay_out, run)
-    return Umap(layout, f"umap-learn {version('umap-learn')}")
+    settings, graph, rows = context.settings, context[neighbors.STAGE], context.representation
+    k = min(settings.umap_neighbors, graph.cells) - 1
+    if graph.k < k:
+        wider = Prefixed(context.runner, "neighbors-")
+        graph = knn.search(wider, rows, graph.cells, k, metric=settings.metric, seed=settings.seed)
+    a, b = fit_curve(settings.umap_min_dist, spread=1)
+    how = Descent(a=a, b=b, seed=settings.seed)
+    layout = context.runner.run_exclusive("layout", _lay_out, graph, rows, k, settings.dims, how)
+    return Umap(layout, k + 1, how)
 
 
-def _lay_out(workspace: Workspace, run: Results) -> UmapLayout:
-    """With Scanpy's defaults, and on the run's own neighbours if it holds enough of them."""
-    x, graph = quality.mapped_rows(run), run[neighbors.STAGE]
-    options = {}
-    if graph.k >= NEIGHBORS:
-        # UMAP counts each cell as its own first neighbour.
-        indices, distances = graph.nearest(NEIGHBORS - 1)
-        indices = np.insert(indices, 0, np.arange(len(x)), axis=1)
-        options["precomputed_knn"] = indices, np.insert(distances, 0, 0, axis=1)
-    with warnings.catch_warnings():
-        # They speak of parts that are not used: TensorFlow, threads, and mapping new cells.
-        warnings.simplefilter("ignore")
-        from umap import UMAP
-
-        dims = run.map.positions.shape[1]
-        model = UMAP(NEIGHBORS, dims, min_dist=_MIN_DIST, random_state=run.settings.seed, **options)
-        positions = np.nan_to_num(model.fit_transform(x))
-    groups = quality.groupings(run)[run[quality.STAGE].grouping]
-    measures = to_stored(measure(x, [positions], groups, workspace.threads)[0])
-    return UmapLayout(positions=positions, measures=pack_json(measures))
+def _lay_out(
+    workspace: Workspace, graph: knn.Graph, rows: Sequence[Rows], k: int, dims: int, how: Descent
+) -> Positions:
+    start = principal_start(rows, graph.cells, dims, how.seed)
+    fuzzy = fuzzy_graph(*graph.nearest(k, workspace.threads), workspace.threads)
+    return Positions(positions=lay_out(fuzzy, start, how, workspace))
 
 
-def _layouts(run: Results) -> Iterator[Layout]:
-    layout = run[STAGE].layout
-    yield Layout("UMAP", "X_umap", layout.positions, unpack_json(layout.measures))
+def layout(run: Results) -> Layout:
+    return Layout("UMAP", "X_umap", run[STAGE].layout.positions)
+
+
+def _entries(run: Results, wanted: Wanted) -> Entries:
+    how = run[STAGE].descent
+    return Entries(uns={"umap": {"params": {"a": how.a, "b": how.b, "random_state": how.seed}}})
 
 
 def _methods(run: Results) -> Iterator[str]:
     yield (
-        f"A UMAP was made by {run[STAGE].library}, with {NEIGHBORS} neighbours and a minimum "
-        f"distance of {_MIN_DIST}."
+        f"A UMAP was made from {run[STAGE].neighbors} neighbours a cell, with a minimum distance "
+        f"of {run.settings.umap_min_dist:g}."
     )
+
+
+def _details(run: Results) -> Iterator[str]:
+    how = run[STAGE].descent
+    yield (
+        f"The UMAP (a = {how.a:g}, b = {how.b:g}) was optimised from a PCA start for "
+        f"{how.epochs(run.kept.cells)} epochs, with {how.negative_sample_rate} negative samples an "
+        "edge."
+    )
+
+
+def _memory(size: Size, settings: Settings) -> MemoryEstimate:
+    """The fuzzy graph is held whole, and a thread reads a block of the neighbours."""
+    whole = (100 + 32 * settings.umap_neighbors) * size.cells
+    return MemoryEstimate(whole, 10 * neighbors.block_edges(size, settings))
+
+
+def _work(size: Size, settings: Settings) -> Work | None:
+    if settings.umap_neighbors > neighbors.degree(size, settings) + 1:
+        return None
+    return Work(4e-5 * size.cells * size.cache_penalty, 0.6, 0.05, 4 * settings.dims * size.cells)
 
 
 STAGE: Stage[Umap] = Stage(
     name="umap",
-    version=1,
+    version=2,
     result=Umap,
     compute=_compute,
-    reads=(quality.STAGE,),
-    settings=("umap",),
+    reads=(neighbors.STAGE,),
+    settings=("umap", "umap_neighbors", "umap_min_dist", "dims"),
     applies=lambda settings: settings.umap,
-    is_exclusive=True,
-    layouts=_layouts,
+    memory=_memory,
+    entries=_entries,
+    layouts=lambda run: [layout(run)],
     methods=_methods,
+    details=_details,
+    work=_work,
 )
