@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from scipy.sparse import issparse
 
-from cellsne.core.groups import LABEL
+from cellsne.core.groups import LABEL, Groups
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.plotting import conditions, expression
@@ -19,7 +19,7 @@ from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.figure import draw_panel, draw_panels
 from cellsne.plotting.lookup import GeneNames, unknown_key
 from cellsne.plotting.maps import map_charts
-from cellsne.plotting.palette import MISSING, RAMP
+from cellsne.plotting.palette import MISSING, RAMP, group_colors
 from cellsne.plotting.panels import Style, make_panels
 from cellsne.plotting.picture import over_map
 from cellsne.plotting.sheet import Chart, draw_alone, draw_sheet
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
     from cellsne.api import Run
 
-__all__ = ["composition", "dotplot", "heatmap", "tsne", "violin", "volcano"]
+__all__ = ["composition", "dotplot", "heatmap", "tsne", "umap", "violin", "volcano"]
 
 
 def tsne(
@@ -78,7 +78,7 @@ def tsne(
     ax
         Where to draw a single panel. By default, a new figure.
     basis
-        The entry of an AnnData's ``obsm`` to draw.
+        The entry of an AnnData's ``obsm`` to draw, or a run's layout by that name.
     title
         One for each panel.
     labels, legend
@@ -88,7 +88,7 @@ def tsne(
     palette
         A colour for each group, as a list or by name, or a Matplotlib palette such as ``"tab20"``.
         By default ``uns["KEY_colors"]`` of the AnnData or of the run's input, or else colours for
-        colour-blind readers.
+        colour-blind readers. As in Scanpy, these are then stored there, so that subsets keep them.
     cmap, color_map
         The colour map for numbers, under either name.
     vmin, vmax
@@ -138,13 +138,15 @@ def tsne(
     """
     keys, wanted = _as_list(color), _as_list(groups)
     columns: Sequence[tuple[str, Column | None]]
+    stored: Mapping[str, Mapping[str, str]]
     if isinstance(data, StoredRun):
-        if basis != "X_tsne" or layer or use_raw is not None or gene_symbols:
+        if layer or use_raw is not None or gene_symbols:
             raise InputError(
-                "A run is drawn by its map and its normalised genes.",
-                "For another basis or layer, give its AnnData.",
+                "A run is drawn by its normalised genes.",
+                "For another layer, give its AnnData.",
             )
-        colorings, positions = Colorings(data), data["embed"].positions
+        colorings = Colorings(data, basis)
+        positions = colorings.layout.positions
         keys = keys or [colorings.default]
         columns, wanted = colorings.several(keys), colorings.group_names(keys, wanted)
         split = None if split_by is None else colorings[split_by]
@@ -160,6 +162,8 @@ def tsne(
         columns = [(key, _column(data, key, placed, holders, gene_symbols)) for key in keys]
         split = None if split_by is None else _column(data, split_by, placed, [], None)
         stored = stored_colors(data.obs, data.uns.get)
+        if palette is None:
+            _keep_colors(data, columns)
     style = Style(
         labels=labels and legend_loc in ("both", "on data"),
         legend=legend and legend_loc not in ("on data", "none", None),
@@ -180,7 +184,9 @@ def tsne(
         panels[number] = replace(panels[number], title=text)
     if over is not None:
         beneath = (
-            over["embed"].positions if isinstance(over, StoredRun) else _positions(over, basis)
+            Colorings(over, basis).layout.positions
+            if isinstance(over, StoredRun)
+            else _positions(over, basis)
         )
         positions, panels = over_map(beneath[np.isfinite(beneath).all(axis=1)], positions, panels)
     if ax is None:
@@ -204,6 +210,41 @@ def tsne(
 
         pyplot.show()
     return axes[0] if len(axes) == 1 else axes
+
+
+def umap(data: "Run | AnnData", color: str | Sequence[str] | None = None, **options: Any) -> Any:
+    """Draw a UMAP, in one panel or several.
+
+    Parameters
+    ----------
+    data
+        A run that was given ``umap=True``, or an AnnData with ``obsm["X_umap"]``.
+    color, **options
+        As in `tsne`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or list of Axes
+
+    Examples
+    --------
+    >>> import anndata, numpy as np, cellsne
+    >>> adata = anndata.AnnData(np.random.default_rng(0).normal(size=(60, 5)))
+    >>> adata.obsm["X_umap"] = cellsne.UMAP().fit_transform(adata.X)
+    >>> cellsne.pl.umap(adata).get_xlabel()
+    'UMAP 1'
+    """
+    return tsne(data, color, **{"basis": "X_umap", **options})
+
+
+def _keep_colors(adata: "AnnData", columns: Sequence[tuple[str, Column | None]]) -> None:
+    """Writing to a view would copy it, so a view is left alone."""
+    for key, groups in () if adata.is_view else columns:
+        if isinstance(groups, Groups) and f"{key}_colors" not in adata.uns:
+            column = adata.obs[key]
+            is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+            if is_categorical and list(map(str, column.cat.categories)) == groups.names:
+                adata.uns[f"{key}_colors"] = group_colors(len(groups.names))
 
 
 def dotplot(
@@ -471,7 +512,10 @@ def _as_list(given: Any) -> list[str]:
 def _positions(adata: "AnnData", basis: str) -> np.ndarray:
     if basis not in adata.obsm:
         raise InputError(
-            f"The AnnData has no obsm[{basis!r}].", "Call `cellsne.tl.tsne(adata)` first."
+            f"The AnnData has no obsm[{basis!r}].",
+            "Run with `umap=True`."
+            if basis == "X_umap"
+            else "Call `cellsne.tl.tsne(adata)` first.",
         )
     positions = np.asarray(adata.obsm[basis], np.float32)
     if not 1 <= positions.shape[1] <= 3 or not np.isfinite(positions).all(axis=1).any():

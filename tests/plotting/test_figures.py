@@ -123,7 +123,7 @@ def test_plot_names_its_file_after_the_key(run):
     ("flags", "said"),
     [
         (["--color", "celltype"], "Did you mean cell_type?"),
-        (["--color", "g12"], "Did you mean G12?"),
+        (["--color", "G12x"], "Did you mean G12 or"),
         (["--out", "map.gif"], ".png, .svg or .pdf"),
         (["--dpi", "100000"], "30 to 1200"),
         (["--color", "FOXP3"], "The columns are: cell_type"),

@@ -48,6 +48,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         action=BooleanOptionalAction,
         help="letter the panels (default: if there are several, and --kind or --width is given)",
     )
+    parser.add_argument(
+        "--basis", default="tsne", metavar="NAME", help="the layout: tsne (default), umap or pca"
+    )
     parser.add_argument("--cmap", metavar="NAME", help="the colours of numbers")
     parser.add_argument("--ncols", type=int, metavar="N", help="panels in a row (default: up to 4)")
     parser.add_argument(
@@ -92,7 +95,7 @@ def execute(args: Namespace) -> int:
     from cellsne.store.storage import open_parent
 
     run = open_run(args.run)
-    colorings = Colorings(run)
+    colorings = Colorings(run, args.basis)
     args.color, args.genes, args.sample = (
         [key for text in texts for key in ([text] if text in colorings.obs else text.split(","))]
         for texts in (args.color, args.genes, args.sample)
@@ -116,6 +119,8 @@ def execute(args: Namespace) -> int:
         charts = [chart for each in kinds for chart in _charts(each, colorings, style, args)]
         figure = render_sheet(charts, width=args.width, letters=args.letters, **options)
     keys = args.color if "map" in kinds else args.genes
+    if "map" in kinds and colorings.layout.key != "X_tsne":
+        kinds[kinds.index("map")] = colorings.layout.name.lower()
     stem = "-".join([*kinds, *keys, *(["by", args.split_by] if args.split_by else [])])
     stem = re.sub(r"[^\w.+-]", "_", stem)[:104]
     file = args.out or f"{shown(run.path)}/{stem}.png"

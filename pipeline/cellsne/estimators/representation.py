@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from cellsne.analysis.scanpy_entries import pca_entries
 from cellsne.core.blocks import InMemory
 from cellsne.core.records import join
 from cellsne.core.sparse import Csr, stack
@@ -16,7 +17,6 @@ from cellsne.preprocess.expression import select, to_sparse_rows
 from cellsne.readers.matrices.held import HeldMatrix
 from cellsne.readers.matrices.sparse import clean
 from cellsne.readers.source import spans
-from cellsne.results.entries import pca_entries
 from cellsne.stages.pca import USUAL_COMPONENTS, component_count
 
 

@@ -7,16 +7,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cellsne.compat.folders.umap_file import all_layouts
 from cellsne.core.ahead import made_ahead
 from cellsne.core.groups import CLUSTER, LABEL, TSNE_CLUSTER, Groups
 from cellsne.core.sparse import Csr
 from cellsne.engine.stored import StoredRun
+from cellsne.errors import InputError
 from cellsne.plotting.lookup import GeneNames
 from cellsne.plotting.palette import colors_of
 from cellsne.preprocess.expression import select
 from cellsne.quality.labels import Column, read_column
-from cellsne.results.contents import result_obs
+from cellsne.readers.dataset import listed
+from cellsne.results.colors import RunColors
+from cellsne.stages.columns import result_obs
 from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.published import Layout
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class Colorings:
     """Genes are given by their place in the run's input."""
 
     run: StoredRun
+    basis: str = "X_tsne"
 
     @cached_property
     def input_obs(self) -> pd.DataFrame:
@@ -42,8 +48,23 @@ class Colorings:
         return np.flatnonzero(self.run["normalize"].gene_mask(self.run.kept))
 
     @cached_property
-    def input_colors(self) -> dict[str, dict[str, str]]:
-        return self.run.source.colors()
+    def input_colors(self) -> RunColors:
+        return RunColors(self.run, self.obs, self.input_obs)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The one that `basis` names, with or without its "X_"."""
+        wanted = "x_" + self.basis.lower().removeprefix("x_").replace("-", "")
+        layouts = {(each.key or f"X_{each.name}").lower(): each for each in all_layouts(self.run)}
+        if wanted not in layouts:
+            has = listed([key.removeprefix("x_") for key in layouts])
+            raise InputError(
+                f"The run has no layout called {self.basis!r}.",
+                "Add it with `cellsne report RUN --umap`."
+                if wanted == "x_umap"
+                else f"It has {has}.",
+            )
+        return layouts[wanted]
 
     @property
     def default(self) -> str:
@@ -127,7 +148,9 @@ class Colorings:
         if len(markers := self.markers()) < 2:
             return clusters
         names = [
-            " ".join([f"{number}:", *(self.genes.symbols[gene] for gene in top[:2])])
+            " ".join([f"{number}:", *(self.genes.symbols[gene] for gene in top[:2])]).removesuffix(
+                ":"
+            )
             for number, top in zip(clusters.names, markers, strict=True)
         ]
         return Groups(clusters.codes, names)

@@ -18,10 +18,12 @@ from matplotlib.text import Text
 from cellsne.core.groups import Groups
 from cellsne.errors import InputError
 from cellsne.plotting.dots import Dots
+from cellsne.plotting.fonts import fit_fonts, quiet_fonts, width_in_letters
 from cellsne.plotting.layout import flatten
 from cellsne.plotting.naming import place_names
 from cellsne.plotting.palette import group_colors
 from cellsne.plotting.panels import Panel, Style
+from cellsne.plotting.shading import shaded
 
 _INK = "#1c2430"
 _FAINT = "#667085"
@@ -63,8 +65,8 @@ def draw_panel(ax: Axes, positions: np.ndarray, panel: Panel, style: Style) -> N
             here = Groups(np.where(shown, groups.codes, -1), groups.names)
             _label_groups(ax, flat, here, style.font_size)
         if column and style.legend and panel.has_key:
-            own = Groups(groups.codes[panel.beneath :], groups.names)
-            _list_groups(ax, own, swatches, style)
+            listed = Groups(groups.codes[panel.beneath :], groups.names)
+            _list_groups(ax, listed, swatches, style)
     colors[~shown] = _bytes([_BENEATH])
     order = order[np.argsort((shown.astype(np.uint8) + (shown & known))[order], kind="stable")]
 
@@ -74,7 +76,11 @@ def draw_panel(ax: Axes, positions: np.ndarray, panel: Panel, style: Style) -> N
         reference, order = order[order < panel.beneath], order[order >= panel.beneath]
         _draw_dots(ax, flat[reference], colors[reference], size)
         size = style.size or max(size, min(_dot_size(flat[order], _side(ax)), 4))
+    # On a colour scale, lighter and darker would read as other values.
+    if not isinstance(column, np.ndarray) and (own := shown & known).sum() > _MOST_SCATTERED_DOTS:
+        colors[own] = shaded(flat[own], colors[own], size * np.ptp(ax.get_xlim()) / _side(ax))
     _draw_dots(ax, flat[order], colors[order], size)
+    fit_fonts(ax)
 
 
 def draw_panels(
@@ -125,7 +131,7 @@ def render_panels(
         "pdf": {"metadata": {"CreationDate": None}},
     }
     with mpl.rc_context(editable_text), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        quiet_fonts(format)
         figure = Figure(dpi=dpi, facecolor="white")
         FigureCanvasAgg(figure)
         draw_panels(figure, positions, panels, style, ncols)
@@ -198,9 +204,12 @@ def _label_groups(ax: Axes, flat: np.ndarray, groups: Groups, size: float | None
     texts = {
         int(group): str(group + 1) if numbered else _shorten(groups.names[group], 28)
         for group in np.argsort(-groups.sizes, kind="stable")[:_MOST_LISTED]
-        if groups.sizes[group]
+        if groups.sizes[group] > 1
     }
-    widths = {group: min(0.45 * line * (len(text) + 0.7), span) for group, text in texts.items()}
+    widths = {
+        group: min(0.45 * line * (width_in_letters(text) + 0.7), span)
+        for group, text in texts.items()
+    }
     for place in place_names(flat, groups, widths, line, frame) if texts else ():
         if place.points_to is not None:
             half = np.array([widths[place.group], line]) / 2

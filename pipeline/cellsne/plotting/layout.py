@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from cellsne.core.groups import Groups
-from cellsne.quality.labels import squared_gaps
-
 
 def flatten(positions: np.ndarray) -> np.ndarray:
     """Two coordinates a cell: a 3-D map seen from its widest side, a 1-D map as a jittered band."""
@@ -15,19 +12,6 @@ def flatten(positions: np.ndarray) -> np.ndarray:
         return positions
     _, axes = np.linalg.eigh(np.cov(positions.T))
     return positions @ axes[:, :-3:-1]
-
-
-def anchors(positions: np.ndarray, groups: Groups) -> np.ndarray:
-    """For each group, a cell in its densest part, or -1. Its centre may lie between islands."""
-    shuffled = np.random.default_rng(0).permutation(len(positions))
-    by_group = shuffled[np.argsort(groups.codes[shuffled], kind="stable")]
-    starts = np.searchsorted(groups.codes[by_group], np.arange(len(groups.names)))
-    found = np.full(len(groups.names), -1)
-    for group in np.flatnonzero(groups.sizes):
-        cells = by_group[starts[group] :][: min(groups.sizes[group], 200)]
-        gaps = squared_gaps(positions[cells])
-        found[group] = cells[np.sort(gaps)[:, : len(cells) // 3 + 1].sum(axis=1).argmin()]
-    return found
 
 
 def color_range(values: np.ndarray) -> tuple[float, float]:

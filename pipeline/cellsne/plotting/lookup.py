@@ -1,47 +1,36 @@
 """From what a user types to a gene or a column of cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import pandas as pd
 
-from cellsne.core.groups import LABEL, RELIABILITY, STABILITY, TSNE_CLUSTER
+from cellsne.core.groups import LABEL
+from cellsne.engine import graph
 from cellsne.errors import InputError
 from cellsne.readers.dataset import listed
-from cellsne.readers.names.genes import STABLE_ID, gene_ids, gene_symbols
+from cellsne.readers.names import gene_names
 from cellsne.settings.values import did_you_mean
-from cellsne.stages.clusters import column_names
+from cellsne.stages.columns import added_by
 from cellsne.stages.contract import Results
 
-# The columns that later stages may add to the input's.
-_ADDED = (
-    *(TSNE_CLUSTER, LABEL, RELIABILITY, STABILITY),
-    *("n_genes", "n_genes_by_counts", "total_counts", "total_counts_mt", "pct_counts_mt"),
-)
 
-
-@dataclass(frozen=True)
 class GeneNames:
-    var: pd.DataFrame
+    """The genes that a figure may be coloured by."""
 
-    @cached_property
+    def __init__(self, var: pd.DataFrame) -> None:
+        self.var = var
+        self._names = gene_names.GeneNames(var)
+
+    @property
     def symbols(self) -> list[str]:
-        return gene_symbols(self.var)
+        return self._names.symbols
 
-    @cached_property
+    @property
     def spellings(self) -> list[list[str]]:
-        """Each list has a name for every gene: the index, the symbols, and any stable IDs."""
-        ids = gene_ids(self.var)
-        return [list(map(str, self.var.index)), self.symbols, *([ids] if ids else [])]
+        return self._names.spellings
 
     def place(self, key: str) -> int | None:
-        stable = STABLE_ID.fullmatch(key)
-        for spelled in (key, *([stable[1]] if stable else [])):
-            for names in self.spellings:
-                if spelled in names:
-                    return names.index(spelled)
-        return None
+        return next(iter(self._names.places(key)), None)
 
     def key(self, gene: int) -> str:
         """Its symbol, unless that would find another gene."""
@@ -73,7 +62,7 @@ def check_color_settings(run: Results) -> None:
     genes = GeneNames(run.source.var())
     for gene in settings.report_genes:
         genes.find(gene)
-    added = [*_ADDED, *column_names(settings.resolutions), "doublet_score", "predicted_doublet"]
+    added = [*added_by(graph.upstream(graph.STAGES.values(), settings), settings), LABEL]
     columns = list(dict.fromkeys([*run.cell_metadata.obs().columns, *added]))
     if settings.color is not None and settings.color not in columns:
         genes.find(settings.color, columns)

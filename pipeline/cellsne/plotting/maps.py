@@ -22,10 +22,12 @@ def charts_of_run(
     colorings: Colorings, keys: Sequence[str], style: Style, split_by: str | None
 ) -> list[Chart]:
     groups = colorings.group_names(keys, style.groups)
-    style = replace(style, groups=groups, stored_colors=colorings.input_colors)
+    style = replace(
+        style, groups=groups, stored_colors=colorings.input_colors, method=colorings.layout.name
+    )
     split = None if split_by is None else colorings[split_by]
     columns = [(_TITLES.get(key, key), values) for key, values in colorings.several(keys)]
-    return map_charts(colorings.run.map.positions, make_panels(columns, style, split), style)
+    return map_charts(colorings.layout.positions, make_panels(columns, style, split), style)
 
 
 def map_charts(positions: np.ndarray, panels: Sequence[Panel], style: Style) -> list[Chart]:

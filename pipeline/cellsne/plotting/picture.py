@@ -24,10 +24,12 @@ def picture(
 ) -> bytes:
     style = style or Style()
     keys = keys or [colorings.default]
-    positions = colorings.run.map.positions
+    positions = colorings.layout.positions
     split = None if split_by is None else colorings[split_by]
     groups = colorings.group_names(keys, style.groups)
-    style = replace(style, groups=groups, stored_colors=colorings.input_colors)
+    style = replace(
+        style, groups=groups, stored_colors=colorings.input_colors, method=colorings.layout.name
+    )
     panels = make_panels(colorings.several(keys), style, split)
     if len(panels) == 1:
         subject = "name" if keys[0] == LABEL else keys[0]

@@ -13,6 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from cellsne.errors import InputError
+from cellsne.plotting.fonts import fit_fonts, quiet_fonts
 from cellsne.plotting.panels import MOST_PANELS
 
 MM = 1 / 25.4
@@ -63,6 +64,7 @@ def draw_alone(ax: Axes, chart: Chart) -> None:
     """On the user's own axes, whose size and fonts stay."""
     with mpl.rc_context({"text.parse_math": False}):
         chart.draw(ax)
+    fit_fonts(ax)
 
 
 def draw_sheet(
@@ -100,6 +102,7 @@ def draw_sheet(
                     box.suptitle(_letter(len(axes)), x=0.01, ha="left", size=10, weight="bold")
                 axes.append(box.add_subplot())
                 chart.draw(axes[-1])
+    fit_fonts(figure)
     return axes
 
 
@@ -129,7 +132,7 @@ def _letter(number: int) -> str:
 def render_sheet(charts: Sequence[Chart], *, format: str, dpi: float, **layout: Any) -> bytes:
     """The file of a figure. The same charts give the same bytes."""
     with mpl.rc_context(_EDITABLE_TEXT), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        quiet_fonts(format)
         warnings.filterwarnings("error", "constrained_layout not applied")
         figure, file = Figure(dpi=dpi, facecolor="white"), io.BytesIO()
         FigureCanvasAgg(figure)

@@ -1,7 +1,7 @@
 """What a result holds, in AnnData's terms. The large parts are read block by block, when asked."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from cellsne.engine.sizing import holds_all
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
+from cellsne.results.colors import RunColors
 from cellsne.results.tables import gene_table
 from cellsne.stages import normalize, pca
 from cellsne.stages.columns import result_obs
@@ -62,7 +63,10 @@ def result_of(
     if neighbors is None:
         neighbors = fits and "neighbors" in run
     raw = fits and not all_genes and run[pca.STAGE].model is not None and _can_read_counts(run)
-    return contents_of(run, all_genes=all_genes, neighbors=neighbors, raw=raw, obs=obs)
+    input_obs = run.cell_metadata.obs()
+    obs = result_obs(run, input_obs) if obs is None else obs
+    contents = contents_of(run, all_genes=all_genes, neighbors=neighbors, raw=raw, obs=obs)
+    return replace(contents, uns={**contents.uns, **RunColors(run, obs, input_obs).as_uns()})
 
 
 def _can_read_counts(run: StoredRun) -> bool:
