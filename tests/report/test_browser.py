@@ -18,6 +18,7 @@ from cellsne.report import data as data_module
 from cellsne.report import page as page_module
 from cellsne.report import parts, sections
 from cellsne.results.label_table import clusters_of, read_label_table
+from cellsne.results.labels import write_labels
 from tests.report.steps import (
     MARKUP,
     in_both_browsers,
@@ -437,7 +438,7 @@ def test_stored_corrections_win_and_later_names_stay(blank, typed_run, tmp_path)
     name_cluster(page, 1, "CD4 T")
     name_cluster(page, 2, "NK")
     name_cluster(page, 3, "Mno")
-    table.write_text(table.read_text().replace("B cel", "B cell") + "4,,Mono,\n")
+    table.write_text(table.read_text().replace("B cel", "B cell") + "4,,Mono,,\n")
     assert main(["label", str(folder), str(table)]) == 0
     assert legend(page.reload()) == {"B cell": 100, "CD4 T": 100, "Mono": 100, "NK": 100}
     page.click("#tab-names")
@@ -463,7 +464,10 @@ def test_names_stay_with_their_cells_on_new_clusters(blank, tmp_path):
 def test_a_sampled_page_says_so_and_names_the_cells_that_it_lacks(
     blank, typed_run, tmp_path, monkeypatch
 ):
-    run = cellsne.open(typed_run)
+    run = cellsne.open(shutil.copytree(typed_run, tmp_path / "run"))
+    index = run.source.obs().index
+    members = index[clusters_of(run).codes == 3]
+    write_labels(run, dict.fromkeys(stored := members[:60], "Treg"))
     # The film's cells are always held, and in so small a run those are all.
     block = run.map.block
     block = block.updated(snapshot_cells=block.snapshot_cells[:9], snapshots=block.snapshots[:, :9])
@@ -481,9 +485,7 @@ def test_a_sampled_page_says_so_and_names_the_cells_that_it_lacks(
     name_cluster(page, 3, "B")
     page.reload().click("#tab-names")
     named = read_label_table(run, page.download("#save-names", tmp_path / "names.csv"))
-    index = run.source.obs().index
     lassoed = {cell for cell, name in named.items() if name == "X"}
-    members = {*index[clusters_of(run).codes == 3]}
     assert lassoed < {*index[::5]}
-    assert lassoed & members
-    assert {cell for cell, name in named.items() if name == "B"} == members - lassoed
+    assert lassoed & {*members}
+    assert {cell for cell, name in named.items() if name == "B"} == {*members} - {*stored} - lassoed

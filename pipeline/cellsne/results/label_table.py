@@ -1,10 +1,12 @@
 """A table of names, saved by the report or typed by hand, as names for a run's cells."""
 
+import json
 import logging
 import os
 import re
 import unicodedata
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -20,6 +22,7 @@ from cellsne.readers.opening import scratch_context
 from cellsne.readers.samples.metadata import starts_with_a_cell
 from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
 from cellsne.readers.text.records import Records, Rows, read_records
+from cellsne.results.labels import read_labels
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import grouping
 from cellsne.stages.columns import added_columns, result_obs
@@ -142,8 +145,34 @@ def _of_clusters(
                 f"Its clusters are numbered from {known[0]} to {known[-1]}.",
             )
     kept = cells[run.kept.cell_mask()]
+    keeps = _kept_names(file, table, rows)
+    stored = read_labels(run, cells=cells) if keeps else {}
     for cluster, name in _named_once(file, rows, "cluster").items():
-        yield from ((cell, name) for cell in kept[clusters.codes == known.index(cluster)])
+        members, spared = kept[clusters.codes == known.index(cluster)], keeps.get(cluster, ())
+        yield from ((cell, name) for cell in members if stored.get(cell) not in spared)
+
+
+def _kept_names(
+    file: File, table: Records, rows: list[tuple[int, str, str]]
+) -> dict[str, set[str]]:
+    """For a cluster, the stored names in it that its new name leaves alone.
+
+    The report of a large run lists them, since it lacks most of the cells that have them.
+    """
+    if (at := position(table.header, ("keeps",))) is None:
+        return {}
+    texts, keeps = dict(zip(table.lines, table.column(at), strict=True)), {}
+    for line, cluster, _ in (row for row in rows if texts[row[0]]):
+        names = None
+        with suppress(ValueError):
+            names = json.loads(texts[line])
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise InputError(
+                f"{file.name}, line {line}: keeps is not a list of names.",
+                'Write it as ["Treg", "NK"], or leave it blank.',
+            )
+        keeps[cluster] = set(names)
+    return keeps
 
 
 def _named_clusters(run: StoredRun, file: File, table: Records) -> Groups:

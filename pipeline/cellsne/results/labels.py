@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pandas as pd
+
 from cellsne.engine.stored import StoredRun
 from cellsne.stages.named_cells import SampleCells, names_of_cells, renamed, samples_in
 from cellsne.store.labels import LabelFile
@@ -11,23 +13,35 @@ from cellsne.store.manifest import LABELS
 _DEPTH_CELLS = 48
 
 
-def read_labels(run: StoredRun, file: str = LABELS) -> dict[str, str]:
-    """The name of each named cell, by the cell's name in the run."""
+def read_labels(
+    run: StoredRun, file: str = LABELS, *, cells: pd.Index | None = None
+) -> dict[str, str]:
+    """The name of each named cell, by the cell's name in the run.
+
+    A caller that holds the names of all the input's cells saves their reading by giving `cells`.
+    """
     if not (stored := LabelFile(run.storage, file).read()):
         return {}
-    cells = run.source.obs().index
+    cells = run.source.obs().index if cells is None else cells
     names = names_of_cells(stored, run.source, cells)[0]
-    return {cell: name for cell, name in zip(cells, names, strict=True) if name}
+    is_named = names.astype(bool)
+    return dict(zip(cells.to_numpy()[is_named], names[is_named], strict=True))
 
 
 def write_labels(
-    run: StoredRun, labels: Mapping[str, str], file: str = LABELS, *, forget_others: bool = False
+    run: StoredRun,
+    labels: Mapping[str, str],
+    file: str = LABELS,
+    *,
+    forget_others: bool = False,
+    cells: pd.Index | None = None,
 ) -> None:
     """Store these in place of all that `read_labels` gave.
 
     Names of cells that are no longer in the input stay, unless `forget_others` is set.
     """
-    target, cells = LabelFile(run.storage, file), run.source.obs().index
+    target = LabelFile(run.storage, file)
+    cells = run.source.obs().index if cells is None else cells
     samples = _with_depths(run, samples_in(run.source, cells))
     target.write(list(renamed([] if forget_others else target.read(), samples, cells, labels)))
 

@@ -94,7 +94,7 @@ test("names of cells that a page lacks are kept for a page that has them", () =>
 test("a typo does not come back after its correction, however often the run's names change", async () => {
   const page = openPage();
   page.give("B cel", 0);
-  assert.equal(await page.store.table(), "cluster,cell,name,clustering\n,c0,B cel,\n");
+  assert.equal(await page.store.table(), "cluster,cell,name,clustering,keeps\n,c0,B cel,,\n");
   page.give("NK", 1);
   for (const name of ["B cell", "B"])
     assert.deepEqual(openPage([name]).all().slice(0, 2), [name, "NK"]);

@@ -3,7 +3,12 @@ import { test } from "node:test";
 import { csv, percent } from "../../../pipeline/cellsne/report/scripts/lib/format.js";
 import { bitsOf, crossTable } from "../../../pipeline/cellsne/report/scripts/lib/masks.js";
 import { Problem } from "../../../pipeline/cellsne/report/scripts/lib/problem.js";
-import { coloringOf } from "../../../pipeline/cellsne/report/scripts/model/coloring.js";
+import { passesOf } from "../../../pipeline/cellsne/report/scripts/map/painter.js";
+import {
+  BLANK,
+  COLORED,
+  coloringOf,
+} from "../../../pipeline/cellsne/report/scripts/model/coloring.js";
 import {
   expressionScale,
   GeneNames,
@@ -40,6 +45,17 @@ test("a selection changes no cell's colour of a gene, and a clipped scale is mar
     ["#dddddd", "#111111", "#333333", "#333333"],
   );
   assert.deepEqual(plain.key.scale.ends, ["0", "≥ 3"]);
+});
+
+test("on a crowded map, cells with a gene are not drawn over those without", () => {
+  const palette = [BLANK, COLORED].map((layer) => ({ layer, color: `layer ${layer}` }));
+  const most = (isCrowded) =>
+    Math.max(
+      ...passesOf({ coloring: { palette, rings: [] }, isCrowded }).map(
+        ({ colors }) => colors.filter(Boolean).length,
+      ),
+    );
+  assert.deepEqual([most(false), most(true)], [1, 2]);
 });
 
 test("tables count weights, with unlabelled cells last", () => {

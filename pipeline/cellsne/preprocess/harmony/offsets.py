@@ -91,7 +91,9 @@ def _ridge(counts: np.ndarray, sums: np.ndarray, prior: np.ndarray) -> np.ndarra
     free_sums, free_counts = free * sums, free * weights
     shared = np.zeros((len(sums), 1, sums.shape[2]))
     for _ in range(_ALTERNATIONS):
-        intercept = (free_sums - free_counts * shared).sum(axis=0) / (free_counts.sum(axis=0) + _TINY)
+        intercept = (free_sums - free_counts * shared).sum(axis=0) / (
+            free_counts.sum(axis=0) + _TINY
+        )
         excess = (free_sums - free_counts * intercept).sum(axis=1)
         shared = (excess / (free_counts.sum(axis=1) + _RIDGE * sizes + prior))[:, None]
     return shared + precision * (sums - weights * (intercept + shared))

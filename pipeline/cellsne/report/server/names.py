@@ -19,10 +19,11 @@ MOST_NAMES = 30_000
 
 
 class Names:
-    """Of the kept cells, whose own names are `cells`. Any thread may call it."""
+    """Of the kept cells. Any thread may call it."""
 
-    def __init__(self, run: StoredRun, cells: pd.Index, may_store: bool) -> None:
-        self._run, self._cells, self._may_store = run, cells, may_store
+    def __init__(self, run: StoredRun, input_cells: pd.Index, may_store: bool) -> None:
+        self._run, self._input_cells, self._may_store = run, input_cells, may_store
+        self._cells = cells = input_cells.to_numpy()[run.kept.cell_mask()]
         self._code_of = {"": 0}
         self._codes = np.zeros(len(cells), np.int32)
         self._unstored = np.zeros(len(cells), bool)
@@ -39,7 +40,7 @@ class Names:
         with self._writing:
             if (file_hash := self._hash()) != self._file_hash:
                 try:
-                    self._take(read_labels(self._run))
+                    self._take(read_labels(self._run, cells=self._input_cells))
                 except InputError as error:
                     warn(f"{error.cause} Its names are left out. {error.remedy}")
                 self._file_hash = file_hash
@@ -64,14 +65,15 @@ class Names:
             if not (self._may_store and self.has_unstored):
                 return
             with Lock(self._run.storage):
-                labels, is_current = read_labels(self._run), self._hash() == self._file_hash
+                labels = read_labels(self._run, cells=self._input_cells)
+                is_current = self._hash() == self._file_hash
                 with self._state:
                     changed = np.flatnonzero(self._unstored)
                     codes, names = self._codes[changed], np.array(list(self._code_of), object)
                 labels.update(zip(self._cells[changed], names[codes], strict=True))
                 for cell in self._cells[changed[codes == 0]]:
                     del labels[cell]
-                write_labels(self._run, labels)
+                write_labels(self._run, labels, cells=self._input_cells)
                 if is_current:
                     self._file_hash = self._hash()
             with self._state:

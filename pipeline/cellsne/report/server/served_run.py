@@ -47,7 +47,7 @@ class ServedRun:
         # The names change, so they are kept apart from the other columns.
         self._colorings = Colorings(replace(run, labels=None, settings=_without_names(settings)))
         self._cell_names = self._colorings.obs.index
-        self.names = Names(run, self._cell_names, self.may_store)
+        self.names = Names(run, self._colorings.input_obs.index, self.may_store)
         self.scratch = scratch
         self.cells = run.kept.cells
         # The page takes its first cells for a sample.

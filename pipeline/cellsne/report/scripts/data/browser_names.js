@@ -185,24 +185,47 @@ export class BrowserNames {
     return { text, isWarning: !this.#isKept };
   }
 
+  /** The stored names in a cluster that its new name is not to replace. @param {number} cluster */
+  #keptIn(cluster) {
+    const names = this.#names;
+    const [stored, replaced] = [new Set(), new Set(["", names.ofClusters[cluster]])];
+    names.clusters.values.forEach((own, cell) => {
+      if (own !== cluster) return;
+      stored.add(names.storedName(cell));
+      if (names.nameOf(cell) === names.ofClusters[cluster]) replaced.add(names.storedName(cell));
+    });
+    return [...stored].filter((name) => !replaced.has(name));
+  }
+
   /** If the page holds every cell, only cells are listed: that table fits any later clustering. */
   async table() {
     const [names, { naming, cellNames, weights }] = [this.#names, this.report];
-    const ofClusters = weights ? names.ofClusters : {};
-    const lines = Object.entries(ofClusters).map(([code, name]) => [
-      names.clusters.groups[Number(code)].id,
+    const named = new Map(
+      Object.entries(weights ? names.ofClusters : {}).map(([code, name]) => [
+        Number(code),
+        { name, keeps: this.#keptIn(Number(code)) },
+      ]),
+    );
+    const lines = [...named].map(([code, { name, keeps }]) => [
+      names.clusters.groups[code].id,
       "",
       name,
       naming.clustering,
+      keeps.length ? JSON.stringify(keeps) : "",
     ]);
     const shared = editPool();
     naming.rows.forEach((row, cell) => {
-      const [name, edit] = [names.nameOf(cell), this.#edits.get(row)];
-      if (name !== (ofClusters[names.clusters.values[cell]] ?? names.storedName(cell)))
-        lines.push(["", cellNames[cell], name, ""]);
+      const [name, stored, edit] = [
+        names.nameOf(cell),
+        names.storedName(cell),
+        this.#edits.get(row),
+      ];
+      const cluster = named.get(names.clusters.values[cell]);
+      const withoutRow = cluster && !cluster.keeps.includes(stored) ? cluster.name : stored;
+      if (name !== withoutRow) lines.push(["", cellNames[cell], name, "", ""]);
       if (edit) this.#edits.set(row, shared({ ...edit, state: "downloaded" }));
     });
     this.#write();
-    return csv([["cluster", "cell", "name", "clustering"], ...lines]);
+    return csv([["cluster", "cell", "name", "clustering", "keeps"], ...lines]);
   }
 }

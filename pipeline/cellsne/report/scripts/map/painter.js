@@ -15,6 +15,7 @@ const RING_WIDTH = 1.5;
  * @property {Grouping | null} split
  * @property {import("../model/coloring.js").Coloring} coloring
  * @property {number} count How many of the layout's first dots are drawn.
+ * @property {boolean} isCrowded Whether the cells far outnumber the pixels that they cover.
  * @property {number} radius
  * @property {number} valueRadius That of the cells above the backdrop.
  */
@@ -25,17 +26,19 @@ const RING_WIDTH = 1.5;
  */
 
 /** From the bottom up. @param {Picture} picture @returns {Pass[]} */
-export function passesOf({ coloring: { shades, palette, rings }, radius, valueRadius }) {
+export function passesOf({ coloring: { shades, palette, rings }, radius, valueRadius, isCrowded }) {
+  // Where many cells share a pixel, a few with a gene would cover all the others if drawn on top.
+  const layers = isCrowded ? [[BACKDROP], [BLANK, COLORED]] : [[BACKDROP], [BLANK], [COLORED]];
   return [
     ...rings.map(({ mask, color }) => ({
       codes: mask,
       colors: [null, color],
       radius: valueRadius + RING_WIDTH,
     })),
-    ...[BACKDROP, BLANK, COLORED].map((layer) => ({
+    ...layers.map((own) => ({
       codes: shades,
-      colors: palette.map((shade) => (shade.layer === layer ? shade.color : null)),
-      radius: layer === BACKDROP ? radius : valueRadius,
+      colors: palette.map(({ color, layer }) => (own.includes(layer) ? color : null)),
+      radius: own.includes(BACKDROP) ? radius : valueRadius,
     })),
   ];
 }

@@ -121,24 +121,17 @@ export class MapView extends EventTarget {
     const { layout, camera, grid, split, dotScale } = this;
     const { coloring, column } = this.scene;
     const { extent, covered } = shapeOf(layout);
-    const count = Math.min(layout.positions.length / layout.dims, most);
-    const fitting =
-      ((0.42 * grid.unit * Math.max(...extent)) / extent[0]) * Math.sqrt(covered / count);
-    const radius =
-      Math.min(Math.max(fitting * camera.zoom ** 0.75, count > 400_000 ? 0.55 : 0.7), 4.5) *
-      dotScale;
+    const dots = layout.positions.length / layout.dims;
+    const count = Math.min(dots, most);
+    // The pixels that the cells cover at zoom 1.
+    const area = covered * ((grid.unit * Math.max(...extent)) / extent[0]) ** 2;
+    const fitting = 0.42 * Math.sqrt(area / count) * camera.zoom ** 0.75;
+    const radius = Math.min(Math.max(fitting, count > 400_000 ? 0.55 : 0.7), 4.5) * dotScale;
     // A gene that has values in few cells gets larger dots there.
     const isSparse = !column.groups && column.isExpression && column.hasGaps;
-    return {
-      layout,
-      camera,
-      grid,
-      split,
-      coloring,
-      count,
-      radius,
-      valueRadius: isSparse ? Math.max(radius, 1.8 * dotScale) : radius,
-    };
+    const valueRadius = isSparse ? Math.max(radius, 1.8 * dotScale) : radius;
+    const isCrowded = !isSparse && dots / (this.panels.length || 1) > 2 * area * camera.zoom ** 2;
+    return { layout, camera, grid, split, coloring, count, isCrowded, radius, valueRadius };
   }
 
   /** @param {boolean} isMoving */

@@ -91,7 +91,12 @@ class ClusterBoxes {
 }
 
 /** @param {import("../model/scene.js").Scene} scene */
-export function buildNaming({ names, source: { nameStore: store } }) {
+export function buildNaming(scene) {
+  const [{ names }, store] = [scene, scene.source.nameStore];
+  // Beside a map in other colours, the clusters' would mislead.
+  scene.follow(["column"], () =>
+    byId("cluster-names").classList.toggle("uncolored", scene.column !== names.clusters),
+  );
   const clusters = names.found.map((_, cluster) => new ClusterBoxes(names, cluster));
   const [undo, redo] = [find("undo", HTMLButtonElement), find("redo", HTMLButtonElement)];
   byId("cluster-names").append(...clusters.map((boxes) => boxes.element));

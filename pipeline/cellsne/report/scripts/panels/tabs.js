@@ -14,14 +14,10 @@ export function openTab(name) {
 
 /** @param {import("../model/scene.js").Scene} scene */
 export function buildTabs(scene) {
-  const { names } = scene;
   for (const tab of byId("tabs").children)
     tab.addEventListener("click", () => openTab(tab.id.replace("tab-", "")));
   // Clusters are named and compared by their numbers, so the map must show those.
   for (const id of ["tab-markers", "tab-names"]) {
-    byId(id).addEventListener(
-      "click",
-      () => scene.grouping === names.column || attempt(scene.labelBy(names.clusters)),
-    );
+    byId(id).addEventListener("click", () => attempt(scene.labelBy(scene.names.clusters)));
   }
 }
