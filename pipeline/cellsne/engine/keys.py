@@ -55,11 +55,6 @@ class Planner:
         """The key, and whether all that it needs to know of the input has been read."""
         read = sorted(folders[each.name] for each in stage.reads if each.name in folders)
         own, is_final = own_settings(stage, self.settings), True
-        if stage.ignores_at_size and own:
-            source = self._result(ingest.STAGE, folders)
-            is_final = source is not None
-            for name in stage.ignores_at_size(self.settings, source.shape[0]) if source else ():
-                own.pop(name, None)
         if stage.ignores_for and own:
             source = self._result(ingest.STAGE, folders)
             is_final = source is not None

@@ -1,21 +1,24 @@
 """What is wrong with a map, in plain words, and the setting that mends it."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from cellsne.neighbors.audit import AUDITED, LOW_RECALL
-from cellsne.quality.symptoms import FAR, Mixing, Symptoms
+from cellsne.quality.symptoms import FAR, Lopsided, Mixing, Symptoms
 
 CHECKED = (
     "Checked: convergence, a rising cost, collapse, scatter, tears, a perplexity too low or too "
-    "high, outliers, the σ search, neighbour recall, and whether depth or batch shapes the map."
+    "high, outliers, the σ search, neighbour recall, whether depth or batch shapes the map, and "
+    "whether a batch correction removed a condition's effect."
 )
 
 # A cluster is split if it has under this share of the foreign neighbours that chance would give,
 # and the map is if such clusters hold this share of the cells.
 _SPLIT_CLUSTER, _SPLIT_MAP = 0.25, 0.15
-_CLUSTERS_NAMED = 5
+# It is also split if clusters that lack a large set of the batches hold this share.
+_LOPSIDED_MAP = 0.3
+_CLUSTERS_NAMED, _BATCHES_NAMED = 5, 8
 # A classic map whose KL ends falling this fast is 5% or more above its minimum.
 # A larger one descends more slowly, so the limit falls as the root of its cells beyond these.
 _STILL_FALLING, _SLOWER_FROM = 0.007, 25_000
@@ -163,7 +166,22 @@ def _of_confounders(seen: Symptoms) -> Iterator[Diagnosis]:
             "types differ in depth too, but seldom so cleanly.",
             "Drop shallow cells with --min-genes or --min-counts, or try --target-sum median.",
         )
-    if seen.mixing is not None and (split := _split_by_batch(seen.mixing, seen.cells)):
+    for column, (before, after) in seen.confounded.items():
+        yield Diagnosis(
+            "confounded",
+            "The batch correction removed a difference between conditions",
+            f'Each batch has one "{column}", so aligning the batches has aligned those too: '
+            f"neighbours shared it at {before:.2f} before and at {after:.2f} after, where 0 is "
+            "chance and 1 always. A state that only one condition has may be hidden.",
+            "This suits naming the cell types. To see the difference, give --no-harmony, or a "
+            "--batch-key that crosses the conditions, such as the donor. To test it, use `cellsne "
+            "compare`, which reads the counts.",
+        )
+        break
+    if seen.mixing is not None and (
+        split := _split_by_batch(seen.mixing, seen.cells)
+        or _split_in_sets(seen.mixing, seen.lopsided)
+    ):
         yield split
         return
     batch = max(seen.batches, key=seen.batches.__getitem__, default=None)
@@ -191,18 +209,40 @@ def _split_by_batch(mixing: Mixing, cells: int) -> Diagnosis | None:
     named = [f"{cluster + 1:.0f} ({seen:.0%}, not {due:.0%})" for cluster, _, seen, due in rows]
     if len(named) > _CLUSTERS_NAMED:
         named[_CLUSTERS_NAMED:] = [f"and {len(named) - _CLUSTERS_NAMED} more"]
-    if column not in mixing.batch_keys:
-        remedy = f"give --batch-key {shlex.join([*mixing.batch_keys, column])}"
-    elif not mixing.is_corrected:
-        remedy = "give --harmony"
-    else:
-        remedy = "raise --harmony-theta, say to 4" if mixing.is_scaled else "give --scale"
     return Diagnosis(
         "batch",
         "Batches split the map",
         f"In clusters that hold {shares[column]:.0%} of the cells, few neighbours on the map are "
         f'from another "{column}", so one cell type may appear once for each: '
         f"cluster{'s' * (len(rows) > 1)} {', '.join(named)}.",
+        _remedy_for_batches(mixing, column),
+    )
+
+
+def _split_in_sets(mixing: Mixing, lopsided: Mapping[str, Lopsided]) -> Diagnosis | None:
+    column = max(lopsided, key=lambda name: lopsided[name].share, default=None)
+    if column is None or (found := lopsided[column]).share < _LOPSIDED_MAP:
+        return None
+    more = len(found.lacks) - _BATCHES_NAMED
+    lacked = ", ".join(found.lacks[:_BATCHES_NAMED]) + f" and {more:,} more" * (more > 0)
+    return Diagnosis(
+        "batch",
+        "Batches split the map",
+        f"Clusters that hold {found.share:.0%} of the cells come from only some values of "
+        f'"{column}", so one cell type may appear once for each set. Cluster {found.cluster + 1} '
+        f"has few cells of {lacked}.",
+        _remedy_for_batches(mixing, column),
+    )
+
+
+def _remedy_for_batches(mixing: Mixing, column: str) -> str:
+    if column not in mixing.batch_keys:
+        remedy = f"give --batch-key {shlex.join([*mixing.batch_keys, column])}"
+    elif not mixing.is_corrected:
+        remedy = "give --harmony"
+    else:
+        remedy = "raise --harmony-theta, say to 4" if mixing.is_scaled else "give --scale"
+    return (
         f"If that difference is technical, {remedy}. If it is the biology under study, or the "
-        "batches hold different cell types, keep it.",
+        "batches hold different cell types, keep it."
     )

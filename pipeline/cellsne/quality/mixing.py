@@ -8,11 +8,17 @@ import numpy as np
 from cellsne.core.groups import Groups
 from cellsne.quality.labels import names_a_batch
 from cellsne.quality.measures import neighbors_of
+from cellsne.quality.symptoms import Lopsided
 
 _NEIGHBORS = 30
 _CELLS_A_CLUSTER = 200
 # Sampled cells' worth of foreign neighbours that chance must give, for their lack to mean anything.
 _LEAST_EXPECTED = 8
+# A batch is missing from a cluster in which it has under this share of its due.
+_MISSING = 0.25
+# A set of batches is large if it has this share of all cells.
+_LARGE_SET = 0.3
+_CONDITION = re.compile(r"stim|cond|treat|disease|diagnos|genotype|status|group|tissue|time", re.I)
 _DESIGN = re.compile(
     r"(.*[\W_])?(stim|condition|treatment|dataset|study|experiment|tech|technology|platform|assay"
     r"|chemistry|site|run|channel|pool|subject|individual|mouse|animal)([\W_]?(id|name))?",
@@ -22,6 +28,10 @@ _DESIGN = re.compile(
 
 def may_be_a_batch(column: str) -> bool:
     return names_a_batch(column) or _DESIGN.fullmatch(column) is not None
+
+
+def names_a_condition(column: str) -> bool:
+    return _CONDITION.search(column) is not None
 
 
 def cluster_mixing(
@@ -53,3 +63,22 @@ def cluster_mixing(
             for c in np.flatnonzero(expected >= _LEAST_EXPECTED)
         ]
     return tables
+
+
+def lopsided_clusters(cluster: np.ndarray, batches: Groups) -> Lopsided | None:
+    """The clusters that a large set of the batches is missing from, if there are any.
+
+    Among many batches these mix well, since any one batch is few of a cell's neighbours.
+    """
+    known, count = batches.codes >= 0, len(batches.names)
+    pairs = cluster[known].astype(np.int64) * count + batches.codes[known]
+    seen = np.bincount(pairs, minlength=(cluster.max() + 1) * count).reshape(-1, count)
+    sizes, shares = seen.sum(axis=1), seen.sum(axis=0) / max(seen.sum(), 1)
+    due = sizes[:, None] * shares
+    is_missing = (seen < _MISSING * due) & (due >= 1 / _MISSING)
+    found = np.flatnonzero((is_missing * shares).sum(axis=1) >= _LARGE_SET)
+    if not len(found):
+        return None
+    largest = found[sizes[found].argmax()]
+    lacked = [name for name, lacks in zip(batches.names, is_missing[largest], strict=True) if lacks]
+    return Lopsided(float(sizes[found].sum() / len(cluster)), int(largest), lacked)

@@ -1,7 +1,7 @@
 """The numbers that diagnoses are made from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,17 @@ class Mixing:
     batch_keys: list[str]
     is_corrected: bool
     is_scaled: bool
+
+
+@dataclass(frozen=True)
+class Lopsided:
+    """Clusters that a large set of the batches is missing from."""
+
+    # Of all cells, those in such clusters.
+    share: float
+    # The largest of these clusters, and the batches that it lacks.
+    cluster: int
+    lacks: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +67,11 @@ class Symptoms:
     torn_share: float = 0
     # The recall of the cells with the farthest neighbours.
     sparse_recall: float | None = None
+    # By the column of batches.
+    lopsided: dict[str, Lopsided] = field(default_factory=dict)
+    # For each condition whose difference the batch correction removed: `Groups.agreement` among
+    # neighbours, before and after.
+    confounded: dict[str, list[float]] = field(default_factory=dict)
 
 
 def cost_symptoms(history: np.ndarray, since: float = 0) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from cellsne.embedding.tsne.fit import find_affinities
 from cellsne.embedding.tsne.plan import SAMPLED_FROM
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.neighbors.choose import EXACT_UP_TO
+from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.stages import neighbors, sigma
 from cellsne.stages.contract import Context, Size, Stage
@@ -26,8 +27,9 @@ def _is_sampled(cells: int, settings: Settings) -> bool:
     return cells >= SAMPLED_FROM and settings.search > 1 and settings.method != "exact"
 
 
-def _ignores_at_size(settings: Settings, cells: int) -> tuple[str, ...]:
+def _ignores_for(settings: Settings, source: Source) -> tuple[str, ...]:
     """The key of a large blocked search holds its version already."""
+    cells = source.shape[0]
     is_known = cells > EXACT_UP_TO and neighbors.is_blocked(settings, cells)
     return ("search_version",) if cells < SAMPLED_FROM or is_known else ()
 
@@ -50,7 +52,7 @@ STAGE = Stage(
     compute=_compute,
     reads=(sigma.STAGE,),
     settings=("search_version",),
-    ignores_at_size=_ignores_at_size,
+    ignores_for=_ignores_for,
     memory=_memory,
     work=_work,
 )

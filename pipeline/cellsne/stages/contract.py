@@ -98,8 +98,6 @@ class Stage(Generic[R]):
     settings: tuple[str, ...] = ()
     # Those of its settings that the others make irrelevant.
     ignores: Callable[[Settings], Iterable[str]] = lambda settings: ()
-    # Those that are irrelevant for an input of so many cells.
-    ignores_at_size: Callable[[Settings, int], Iterable[str]] | None = None
     # Those that are irrelevant for this input, which is known only once it has been read.
     ignores_for: Callable[[Settings, Source], Iterable[str]] | None = None
     # For each of its settings that points outside the run folder, the file or the array that it

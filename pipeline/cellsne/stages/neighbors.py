@@ -12,6 +12,7 @@ from cellsne.neighbors.choose import EXACT_UP_TO, method_for
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.neighbors.metrics import FAST
 from cellsne.neighbors.partition import district_size
+from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.stages import harmony, pca
 from cellsne.stages.contract import Context, Results, Size, Stage
@@ -44,8 +45,8 @@ def is_out_of_core(settings: Settings, cells: int) -> bool:
     return is_blocked(settings, cells) and settings.search > 1
 
 
-def _ignores_at_size(settings: Settings, cells: int) -> tuple[str, ...]:
-    return () if is_blocked(settings, cells) else ("search_version",)
+def _ignores_for(settings: Settings, source: Source) -> tuple[str, ...]:
+    return () if is_blocked(settings, source.shape[0]) else ("search_version",)
 
 
 def degree(size: Size, settings: Settings) -> int:
@@ -107,7 +108,7 @@ STAGE: Stage[Graph] = Stage(
         "recall",
         "method",
     ),
-    ignores_at_size=_ignores_at_size,
+    ignores_for=_ignores_for,
     ignores=_ignores,
     memory=_memory,
     entries=_entries,

@@ -10,6 +10,7 @@ import numpy as np
 
 from cellsne.compat.methods.map_clusters import find_clusters
 from cellsne.core.blocks import Workspace
+from cellsne.core.frames import unpack_json
 from cellsne.core.groups import RELIABILITY, TSNE_CLUSTER, Groups
 from cellsne.core.records import OPTIONAL, Record
 from cellsne.core.stored_names import from_stored, to_stored
@@ -21,17 +22,17 @@ from cellsne.quality.marker_estimates import marker_genes
 from cellsne.quality.measures import Measures, measure, middle_scale_kept, principal_plane
 from cellsne.quality.mixing import cluster_mixing, may_be_a_batch
 from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
-from cellsne.quality.symptoms import Mixing, Symptoms, cost_symptoms, map_symptoms
+from cellsne.quality.symptoms import Lopsided, Mixing, Symptoms, cost_symptoms, map_symptoms
 from cellsne.quality.tears import find_tears
 from cellsne.settings import Settings
-from cellsne.stages import clusters, embed, metadata, normalize
+from cellsne.stages import batch_checks, clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.neighbors import block_edges
 from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _MARKERS_A_GROUP = 4
 # Symptoms that are stored beside the first ones, so that those keep the bits of earlier releases.
-_KEPT_APART = ("mixing", "torn_pieces", "torn_share", "sparse_recall")
+_KEPT_APART = ("mixing", "torn_pieces", "torn_share", "sparse_recall", "lopsided", "confounded")
 
 
 class Assessment(Record):
@@ -85,9 +86,9 @@ def _groupings(columns: Mapping[str, Column], name: str, cluster: np.ndarray) ->
 
 
 def _compute(context: Context) -> Quality:
-    block = context.runner.run_exclusive(
-        "assess", _assess, Results(context.settings, context.finished)
-    )
+    run = Results(context.settings, context.finished)
+    block = context.runner.run_exclusive("assess", _assess, run)
+    of_batches = unpack_json(context.runner.once("batches", batch_checks.check, run).findings)
     found = json.loads(block.findings.item())
     pieces, share = 0, 0.0
     # A block of release 0.3 has none.
@@ -103,6 +104,8 @@ def _compute(context: Context) -> Quality:
             torn_pieces=int(pieces),
             torn_share=share,
             sparse_recall=context["neighbors"].sparse_recall,
+            lopsided={name: Lopsided(**each) for name, each in of_batches["lopsided"].items()},
+            confounded=of_batches["confounded"],
         ),
         grouping=found["grouping"],
         markers=found["markers"],

@@ -44,13 +44,19 @@ class Reference:
             counts, sums = _sums(x, corrected, batch, self.centers)
             weights = counts[..., None]
             excess = sums - weights * self.means
-            by_chance = np.count_nonzero(counts > 0.5, axis=1)[:, None] * self.variance
-            between = (np.square(excess) / (weights + _TINY)).sum(axis=1) - by_chance
-            signal = (np.maximum(between, 0) / weights.sum(axis=1))[:, None]
-            offsets = excess * signal / (weights * signal + self.variance)
+            # First what a batch shows in all its clusters, and then what is left in each.
+            shared = self._shrunk(*(each.sum(axis=1, keepdims=True) for each in (excess, weights)))
+            offsets = shared + self._shrunk(excess - weights * shared, weights)
             for rows, by_batch, shares, _ in _assigned(corrected, batch, self.centers):
                 corrected[rows] = x[rows] - by_batch.shift(shares, offsets)
         return corrected
+
+    def _shrunk(self, excess: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The means of sums (batches, groups, dims), by the share of them that is not chance."""
+        by_chance = np.count_nonzero(weights > 0.5, axis=1) * self.variance
+        between = (np.square(excess) / (weights + _TINY)).sum(axis=1) - by_chance
+        signal = (np.maximum(between, 0) / weights.sum(axis=1))[:, None]
+        return excess * signal / (weights * signal + self.variance)
 
 
 def _assigned(

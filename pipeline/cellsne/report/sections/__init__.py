@@ -5,6 +5,7 @@ from collections.abc import Callable
 from cellsne.plotting.colorings import Colorings
 from cellsne.report.parts import Section
 from cellsne.report.sections import (
+    batches,
     costs,
     markers,
     methods,
@@ -19,6 +20,7 @@ from cellsne.report.sections import (
 
 SECTIONS: tuple[Callable[[Colorings], Section | None], ...] = (
     samples.section,
+    batches.section,
     markers.section,
     study.suggestions,
     study.comparison,
