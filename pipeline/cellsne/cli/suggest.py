@@ -43,7 +43,7 @@ def execute(args: Namespace) -> int:
     for row in table.itertuples():
         name = f"{row.name or '-':<{width}}"
         print(
-            f"{row.cluster:<{left}}{row.cells:>10,}  {name}{row.confidence:>12.2f}  {row.evidence}"
+            f"{row.cluster:<{left}}{row.n_cells:>10,}  {name}{row.confidence:>12.2f}  {row.evidence}"
         )
     folder, file = shown(run.path), f"{shown(run.path)}/{suggest.SUGGESTIONS}"
     print(f"\nwrote {file}, from {run.settings.suggest_source}. Check the names, then store them:")

@@ -101,7 +101,7 @@ def table(run: Results) -> pd.DataFrame:
             "name": [each.name for each in suggestions],
             "confidence": [round(each.confidence, 2) for each in suggestions],
             "evidence": list(map(evidence, suggestions)),
-            "cells": clusters.sizes,
+            "n_cells": clusters.sizes,
             "clustering": clustering_key(clusters.codes[run.kept.cell_mask()]),
         }
     )

@@ -21,7 +21,7 @@ def suggestions(colorings: Colorings) -> Section | None:
     if suggest.STAGE not in run:
         return None
     rows = [
-        [row.cluster, f"{row.cells:,}", row.name or "–", f"{row.confidence:.2f}", row.evidence]
+        [row.cluster, f"{row.n_cells:,}", row.name or "–", f"{row.confidence:.2f}", row.evidence]
         for row in suggest.table(run).itertuples(index=False)
     ]
     lead = (
@@ -71,7 +71,7 @@ def _overview(rows: pd.DataFrame, condition: str, control: str) -> Table:
 
 def _groups(found: Comparison, rows: pd.DataFrame, names: pd.Index) -> Iterator[Part]:
     """Those with most findings first."""
-    rows = rows[rows["tested"] > 0].assign(called=rows["up"] + rows["down"])
+    rows = rows.assign(called=rows["up"] + rows["down"])[rows["tested"] > 0]
     tables = found.genes.groupby(["group", "condition"])
     for row in rows.sort_values("called", ascending=False, kind="stable")[
         :_MOST_GROUPS
