@@ -10,6 +10,7 @@ import pytest
 import cellsne
 from cellsne.analysis.marker_tables import rank_genes_groups
 from cellsne.analysis.markers import RankTest
+from cellsne.cli.main import main
 from cellsne.preprocess.expression import Transform
 from cellsne.results.contents import Contents
 from cellsne.results.export import write
@@ -129,7 +130,7 @@ def test_genes_and_fold_changes_are_scanpys_in_any_base(base, is_stated, tmp_pat
     assert result.uns["log1p"] == {"base": base}
 
 
-def test_a_run_says_how_to_tell_it_that_its_input_has_moved(tmp_path):
+def test_a_run_says_how_to_tell_it_that_its_input_has_moved(tmp_path, capsys):
     from scipy.sparse import csr_matrix
 
     adata = cells(60, 1)
@@ -141,6 +142,8 @@ def test_a_run_says_how_to_tell_it_that_its_input_has_moved(tmp_path):
     shutil.move(tmp_path / "a.h5ad", tmp_path / "b.h5ad")
     with pytest.raises(cellsne.InputError, match="with the new path and the same --out"):
         cellsne.open(tmp_path / "run").to_anndata(all_genes=True)
+    assert main(["reproduce", str(tmp_path / "run"), "--out", str(tmp_path / "copy")]) == 2
+    assert "say where with --input" in capsys.readouterr().err
     cellsne.run(tmp_path / "b.h5ad", tmp_path / "run", until="pca", **QUICK)
     again = cellsne.open(tmp_path / "run")
     assert (again.to_anndata(all_genes=True).n_vars, again.manifest["stages"]) == (300, stages)

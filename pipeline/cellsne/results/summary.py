@@ -1,4 +1,4 @@
-"""What a run found out about its map, as columns and plain values."""
+"""What a run found out about its map, as plain values."""
 
 from typing import Any
 
@@ -6,13 +6,7 @@ import numpy as np
 
 from cellsne.quality.stability import verdict
 from cellsne.stages import quality
-from cellsne.stages.columns import added_columns
 from cellsne.stages.contract import Results
-
-
-def obs_columns(run: Results) -> dict[str, Any]:
-    """Those of the finished stages."""
-    return added_columns(run)
 
 
 def group_stability(run: Results) -> dict[str, list[dict[str, Any]]]:

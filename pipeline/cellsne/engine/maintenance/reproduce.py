@@ -8,6 +8,7 @@ from cellsne.engine import graph
 from cellsne.engine.request import Request
 from cellsne.engine.stored import is_input_of
 from cellsne.errors import InputError, warn
+from cellsne.readers.io.files import MissingInput
 from cellsne.readers.samples.libraries import NONE, NUMBERED
 from cellsne.settings import Settings
 from cellsne.store import manifest as layout
@@ -40,7 +41,11 @@ def request_from(
         # It moves with the folder.
         if name := layout.given_name(recorded[setting], setting):
             recorded[setting] = f"{original}/{name}"
-    request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
+    try:
+        request = Request.of(inputs or manifest["inputs"], out, {**recorded, **given})
+    except MissingInput as error:
+        remedy = "If it has moved, say where with --input, or with --obs for a table of metadata."
+        raise InputError(error.cause, remedy) from None
     if "labels" in manifest:
         files = {layout.LABELS: original.read(manifest["labels"])}
         if original.exists(layout.COARSE_LABELS):
