@@ -1,10 +1,13 @@
-"""How well Harmony mixes batches and keeps cell types apart, beside Scanpy with harmonypy.
+"""How well Harmony mixes batches and keeps cell types apart, beside harmonypy.
 
 python -m benchmarks.batches ../shared/data
+
+Both methods correct the same principal components.
 """
 
 import argparse
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +20,8 @@ from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 
 import cellsne
+from benchmarks.measure import print_table
+from cellsne.core.records import join
 
 NEIGHBORS = 30
 
@@ -81,13 +86,64 @@ def compare(data: Path, name: str) -> dict[str, Score]:
     }
 
 
+def labelled(path: Path, batch: str, kind: str) -> anndata.AnnData:
+    adata = anndata.read_h5ad(path)
+    adata.obs = adata.obs[[batch, kind]].set_axis(["batch", "type"], axis=1)
+    return adata[adata.obs["type"].notna()].copy()
+
+
+def sets(data: Path) -> Iterator[tuple[str, anndata.AnnData, dict]]:
+    """Each set's name, its cells, and the settings that it needs."""
+    yield "Kang, by condition", (blood := kang(data)), {}
+    samples = pd.read_csv(data / "studies/kang_donors.csv", index_col=0)["sample"]
+    yield "Kang, 16 samples", anndata.AnnData(blood.X, blood.obs.assign(batch=samples)), {}
+    yield "Mixology, 2 protocols", mixology(data), {}
+    for name, file, batch, kind, given in [
+        ("Cell lines, 3 sets", "studies/cell_lines_pcs", "dataset", "cell_type", {"use_rep": "X"}),
+        ("PBMCs, 3 chemistries", "studies/pbmc_chemistries_lognorm", "donor", "cell_type", {}),
+        (
+            "Glioblastoma, 10 samples",
+            "studies/glioblastoma",
+            "sample_id",
+            "condition",
+            {"min_genes": 1},
+        ),
+        ("Worm embryo", "counts/packer_worm_embryo", "batch", "cell.type", {}),
+    ]:
+        yield name, labelled(data / f"{file}.h5ad", batch, kind), given
+    naive = blood[(blood.obs["type"] == "CD4 Naive T") & (blood.obs["batch"] == "CTRL")][
+        :860
+    ].copy()
+    naive.obs["batch"] = np.random.default_rng(0).permutation(naive.n_obs) % 17
+    yield "Naive T cells, 17 random batches", naive, {}
+
+
+def unchanged(before: np.ndarray, after: np.ndarray) -> float:
+    old, new = (
+        NearestNeighbors(n_neighbors=NEIGHBORS).fit(x).kneighbors()[1] for x in (before, after)
+    )
+    return (old[:, :, None] == new[:, None]).any(axis=2).mean()
+
+
+def row(name: str, adata: anndata.AnnData, given: dict) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        run = cellsne.run(adata, folder, batch_key="batch", until="harmony", **given)
+        x, ours = (join(run[stage].representation).x for stage in ("pca", "harmony"))
+        obs = adata.obs[run.kept.cell_mask()].astype(str)
+    theirs = harmonypy.run_harmony(x, obs, "batch", verbose=False, random_state=0).Z_corr
+    measures = [(*score(each, obs), unchanged(x, each)) for each in (x, ours, theirs)]
+    return [
+        name,
+        *(" / ".join(f"{value:.3f}" for value in own) for own in zip(*measures, strict=True)),
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path, help="the folder of public data")
-    data = parser.parse_args().data
-    for name in ("kang", "mixology"):
-        for method, (mixing, purity) in compare(data, name).items():
-            print(f"{name:9} {method:21} mixing {mixing:.3f}  purity {purity:.3f}")
+    rows = (row(*each) for each in sets(parser.parse_args().data))
+    header = ["Set", "Mixing", "Own type", "Neighbours unchanged"]
+    print_table("Uncorrected / cellsne / harmonypy", header, rows)
 
 
 if __name__ == "__main__":
