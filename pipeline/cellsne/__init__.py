@@ -7,9 +7,10 @@ from cellsne._version import __version__ as __version__
 from cellsne.errors import CellsneWarning, InputError
 
 if TYPE_CHECKING:
-    from cellsne import pl, tl
+    from cellsne import pl, pp, tl
     from cellsne.api import Run, open, run
     from cellsne.estimators.dynamic import DynamicTSNE
+    from cellsne.estimators.neighbors import KNeighborsTransformer
     from cellsne.estimators.parametric import ParametricTSNE
     from cellsne.estimators.tsne import TSNE
     from cellsne.estimators.umap import UMAP
@@ -20,10 +21,12 @@ __all__ = [
     "CellsneWarning",
     "DynamicTSNE",
     "InputError",
+    "KNeighborsTransformer",
     "ParametricTSNE",
     "Run",
     "open",
     "pl",
+    "pp",
     "run",
     "tl",
 ]
@@ -34,6 +37,7 @@ __path__.append(f"{__path__[0]}/compat/modules")
 # Loaded on first use, so that `cellsne --help` imports neither Numba nor pandas.
 _HOMES = {
     "DynamicTSNE": "cellsne.estimators.dynamic",
+    "KNeighborsTransformer": "cellsne.estimators.neighbors",
     "ParametricTSNE": "cellsne.estimators.parametric",
     "Run": "cellsne.api",
     "TSNE": "cellsne.estimators.tsne",
@@ -46,7 +50,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
-    if name in ("pl", "tl"):
+    if name in ("pl", "pp", "tl"):
         return import_module(f"cellsne.{name}")
     raise AttributeError(f"module 'cellsne' has no attribute {name!r}")
 

@@ -5,13 +5,14 @@ import pytest
 
 import cellsne
 
-PUBLIC = [getattr(cellsne, name) for name in cellsne.__all__]
+PUBLIC = {name: getattr(cellsne, name) for name in cellsne.__all__} | {"pl": cellsne.pl.tsne}
+for module in ("pp", "tl"):
+    functions = PUBLIC.pop(module)
+    PUBLIC |= {f"{module}.{name}": getattr(functions, name) for name in functions.__all__}
 
 
 @pytest.mark.filterwarnings("ignore::cellsne.CellsneWarning")
-@pytest.mark.parametrize(
-    "public", [getattr(each, "tsne", each) for each in PUBLIC], ids=cellsne.__all__
-)
+@pytest.mark.parametrize("public", PUBLIC.values(), ids=PUBLIC)
 def test_each_public_name_has_an_example_that_runs(public, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner()

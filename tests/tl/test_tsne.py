@@ -134,7 +134,7 @@ def test_a_run_folder_gives_the_same_map_and_is_not_computed_twice(adata, tmp_pa
         ({"use_rep": "X_umap"}, InputError, "X, X_pca, X_scVI"),
         ({"n_pcs": 21}, InputError, "has 20 dimensions"),
         ({"n_components": 50}, InputError, "n_components cannot be 50"),
-        ({"neighbors_key": "neighbors"}, InputError, "scanpy.pp.neighbors"),
+        ({"neighbors_key": "neighbors"}, InputError, "cellsne.pp.neighbors"),
         ({"neighbors_key": "neighbors", "out": "run"}, InputError, "Leave out one"),
         ({"perplexty": 5}, TypeError, "Did you mean perplexity"),
     ],

@@ -32,16 +32,19 @@ def control_genes(
     bins: int = BINS,
     seed: int | None = 0,
     pool: np.ndarray | None = None,
+    draws_own: bool = True,
 ) -> np.ndarray:
     """The places of `size` genes from each bin of abundance that holds one of `genes`.
 
     The draws are those that Scanpy makes from the same seed. `pool` limits the genes to draw from.
+    With `draws_own`, one of `genes` may be drawn, and is then dropped.
     """
     pool = np.arange(len(means)) if pool is None else pool
     pool = pool[np.isfinite(means[pool])]
     ordered = np.sort(means[pool])
     width = max(round(len(pool) / (bins - 1)), 1)
     bin_of = (ordered.searchsorted(means) + 1) // width
+    pool = pool if draws_own else pool[~np.isin(pool, genes)]
     random, drawn = np.random.RandomState(seed), []
     for number in np.unique(bin_of[genes]):
         alike = pool[bin_of[pool] == number]

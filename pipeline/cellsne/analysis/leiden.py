@@ -38,8 +38,12 @@ def leiden(
     seed: int,
     team: ThreadTeam,
     poll: Callable[[], None] = lambda: None,
+    iterations: int | None = None,
 ) -> Communities:
-    """Those of the highest modularity that is found. `poll` is called often."""
+    """The communities of the highest modularity that is found. `poll` is called often.
+
+    Without a number of `iterations`, they go on while they gain.
+    """
     nodes = len(graph.indptr) - 1
     strength, linked = np.zeros(nodes), np.diff(graph.indptr) > 0
     strength[linked] = np.add.reduceat(graph.data, graph.indptr[:-1][linked])
@@ -57,7 +61,7 @@ def leiden(
 
     search = _Search(run, resolution / strength.sum(), np.random.default_rng(seed))
     starts = min(max(_NODES_OF_ALL_STARTS // nodes, 1), _MOST_STARTS)
-    found = (search.optimize(network) for _ in range(starts))
+    found = (search.optimize(network, iterations) for _ in range(starts))
     return max(found, key=lambda each: each.modularity)
 
 
@@ -75,11 +79,11 @@ class _Search:
     penalty: float
     rng: np.random.Generator
 
-    def optimize(self, network: Network) -> Communities:
+    def optimize(self, network: Network, iterations: int | None) -> Communities:
         found = Communities(_all_nodes(network), -np.inf, 1.0)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(iterations or _MOST_ITERATIONS):
             before, found = found, self._iterate(network, found.of_nodes)
-            if found.modularity - before.modularity < _LEAST_GAIN:
+            if not iterations and found.modularity - before.modularity < _LEAST_GAIN:
                 break
         return found
 

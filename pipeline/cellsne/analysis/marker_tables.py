@@ -1,7 +1,8 @@
 """Marker genes as Scanpy's entry of `uns` and as a table."""
 
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,36 @@ Order = Literal["score", "specificity"]
 TABLE_GENES = 500
 # HDF5 has 64 KiB to describe a record's type, and takes up to this much a field besides its name.
 _RECORD_TYPE_BYTES, _FIELD_BYTES = 65_000, 60
+
+
+class Statistics(NamedTuple):
+    """Each is (groups, genes), under its name in Scanpy."""
+
+    scores: np.ndarray
+    logfoldchanges: np.ndarray
+    pvals: np.ndarray
+    pvals_adj: np.ndarray
+
+    @classmethod
+    def of(cls, test: RankTest) -> "Statistics":
+        narrowed = (each.astype(np.float32) for each in (test.scores, test.log_fold_changes))
+        return cls._make([*narrowed, test.p_values, test.adjusted_p_values])
+
+    def records(
+        self, groups: Mapping[int, str], genes: pd.Index, order: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Record arrays with a field for each of these rows, which lists the genes of `order`."""
+        names = np.broadcast_to(genes.to_numpy(object), self.scores.shape)
+        # A field of a record array cannot go without a name.
+        fields = {row: name or " " for row, name in groups.items()}
+
+        def ranked(values: np.ndarray) -> np.ndarray:
+            records = np.recarray(order.shape[1], [(f, values.dtype) for f in fields.values()])
+            for row, field in fields.items():
+                records[field] = values[row, order[row]]
+            return records
+
+        return {name: ranked(each) for name, each in {"names": names, **self._asdict()}.items()}
 
 
 def has_rest(test: RankTest) -> bool:
@@ -31,22 +62,7 @@ def rank_genes_groups(
     """
     if not has_rest(test):
         return {}
-    # A field of a record array cannot go without a name.
-    groups = [name or " " for name in groups]
-    statistics = {
-        "names": (np.broadcast_to(genes.to_numpy(object), test.order.shape), object),
-        "scores": (test.scores, np.float32),
-        "logfoldchanges": (test.log_fold_changes, np.float32),
-        "pvals": (test.p_values, np.float64),
-        "pvals_adj": (test.adjusted_p_values, np.float64),
-    }
-
-    def ranked(part: range, values: np.ndarray, dtype: type) -> np.ndarray:
-        records = np.recarray(len(genes), [(groups[group], dtype) for group in part])
-        for group in part:
-            records[groups[group]] = values[group, test.order[group]]
-        return records
-
+    statistics = Statistics.of(test)
     parameters = {
         "groupby": groupby,
         "reference": "rest",
@@ -59,7 +75,7 @@ def rank_genes_groups(
     return {
         f"rank_genes_groups_{number}" if number > 1 else "rank_genes_groups": {
             "params": dict(parameters),
-            **{name: ranked(part, *each) for name, each in statistics.items()},
+            **statistics.records({row: groups[row] for row in part}, genes, test.order),
         }
         for number, part in enumerate(entry_parts(groups), 1)
     }
@@ -67,7 +83,7 @@ def rank_genes_groups(
 
 def entry_parts(groups: list[str]) -> list[range]:
     """The groups of each entry of `uns`."""
-    sizes = [_FIELD_BYTES + len(name.encode()) for name in groups]
+    sizes = [_FIELD_BYTES + max(len(name.encode()), 1) for name in groups]
     starts, used = [0], 0
     for group, size in enumerate(sizes):
         if (used := used + size) > _RECORD_TYPE_BYTES and group:

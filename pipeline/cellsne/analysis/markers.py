@@ -22,12 +22,16 @@ class RankTest:
     sums: np.ndarray  # (groups + 1, genes, 3)
     sizes: np.ndarray
     transform: Transform
+    # For each gene, the `tie_sums` by which its scores are corrected.
+    ties: np.ndarray | None = None
 
     @cached_property
     def scores(self) -> np.ndarray:
         ranks, cells, own = self.sums[..., kernels.RANKS], self.sizes.sum(), self.sizes[:-1, None]
         excess = ranks[:-1] - own * ranks.sum(axis=0) / cells
         spread = np.sqrt(own / 12 * (cells - own) * (cells + 1))
+        if self.ties is not None:
+            spread = spread * np.sqrt(np.maximum(1 - self.ties / (float(cells) ** 3 - cells), 0))
         return np.divide(excess, spread, out=np.zeros_like(excess), where=spread > 0)
 
     @cached_property

@@ -135,6 +135,21 @@ def rank_sums(
     return sums.reshape(len(sums), count, 3)
 
 
+def tie_sums(band: int, bands: Bands, chunks: Shuffle[Chunk], levels: Levels) -> np.ndarray:
+    """For each gene of the band, the sum of t³ - t over its runs of t equal values."""
+    cells = len(levels.depths)
+    keys = _transposed(band, bands, chunks, levels, np.zeros(cells))
+    level_bits = levels.values.astype(np.float32).view(np.uint32) | kernels.SIGN
+    smalls = np.split(keys.small, keys.small_ends.astype(np.int64))[:-1]
+    others = np.split(keys.others, keys.other_ends.astype(np.int64))[:-1]
+    sums = np.empty(len(smalls))
+    for gene, (small, other) in enumerate(zip(smalls, others, strict=True)):
+        bits = np.append(level_bits[small >> kernels.GROUP_BITS], other >> 32)
+        runs = np.append(np.unique(bits, return_counts=True)[1], float(cells - len(bits)))
+        sums[gene] = (runs * runs * runs - runs).sum()
+    return sums
+
+
 def _transposed(
     band: int, bands: Bands, chunks: Shuffle[Chunk], levels: Levels, groups: np.ndarray
 ) -> Keys:

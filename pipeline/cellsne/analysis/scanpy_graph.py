@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
+from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_graph
 from cellsne.errors import InputError
 from cellsne.neighbors import Graph
 
@@ -20,21 +20,26 @@ def scanpy_graph(
             f"The run holds graphs of 2 to {graph.k + 1} neighbours with the cell, not {size}.",
             "Ask for a number in that range; a higher --perplexity finds more.",
         )
-    indices, distances = graph.nearest(int(count) - 1)
+    parameters = {"metric": metric, "random_state": seed, "use_rep": use_rep}
+    return graph_entries(*graph.nearest(int(count) - 1), parameters)
+
+
+def graph_entries(
+    indices: np.ndarray,
+    distances: np.ndarray,
+    parameters: dict[str, Any],
+    prefix: str = "",
+    threads: int = 1,
+) -> tuple[dict[str, sparse.csr_matrix], dict[str, Any]]:
+    """The same from each cell's nearest others. `prefix` begins the keys of `obsp`."""
     entry = {
-        "connectivities_key": "connectivities",
-        "distances_key": "distances",
-        "params": {
-            "n_neighbors": int(count),
-            "method": "umap",
-            "metric": metric,
-            "random_state": seed,
-            "use_rep": use_rep,
-        },
+        "connectivities_key": f"{prefix}connectivities",
+        "distances_key": f"{prefix}distances",
+        "params": {"n_neighbors": indices.shape[1] + 1, "method": "umap", **parameters},
     }
     graphs = {
-        "distances": _as_matrix(indices, distances),
-        "connectivities": connectivities(indices, distances),
+        f"{prefix}distances": as_matrix(indices, distances, len(indices)),
+        f"{prefix}connectivities": connectivities(indices, distances, threads),
     }
     return graphs, entry
 
@@ -50,16 +55,19 @@ def on_components(entry: dict[str, Any], n_pcs: int) -> dict[str, Any]:
     return entry | {"params": parameters}
 
 
-def connectivities(indices: np.ndarray, distances: np.ndarray) -> sparse.csr_matrix:
+def connectivities(
+    indices: np.ndarray, distances: np.ndarray, threads: int = 1
+) -> sparse.csr_matrix:
     """UMAP's fuzzy graph: the chance that either of two cells counts the other as a neighbour."""
-    weights = memberships(np.where(indices >= 0, distances, np.inf))
-    graph = fuzzy_union(indices, weights).to_scipy(len(indices))
+    distances = np.where(indices >= 0, distances, np.inf)
+    graph = fuzzy_graph(indices, distances, threads).to_scipy(len(indices))
     graph.sort_indices()
     return graph
 
 
-def _as_matrix(indices: np.ndarray, values: np.ndarray) -> sparse.csr_matrix:
+def as_matrix(indices: np.ndarray, values: np.ndarray, width: int) -> sparse.csr_matrix:
+    """Rows of neighbours, which keep their order. Index -1 pads."""
     real = indices >= 0
     indptr = np.r_[0, np.cumsum(real.sum(axis=1))]
     arrays = (values[real].astype(np.float32), indices[real], indptr)
-    return sparse.csr_matrix(arrays, shape=(len(indices), len(indices)))
+    return sparse.csr_matrix(arrays, shape=(len(indices), width))

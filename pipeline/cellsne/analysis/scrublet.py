@@ -16,12 +16,12 @@ from cellsne.neighbors.exact import squared_distances, to_tiles
 from cellsne.preprocess import components
 from cellsne.preprocess.expression import Transform, select, to_sparse_rows, with_values
 from cellsne.preprocess.sums import GeneSums, cell_sums, reciprocal
-from cellsne.preprocess.variable_genes import by_dispersion
+from cellsne.preprocess.variable_genes import Cutoffs, Rule, by_dispersion
 
 # Fewer cannot tell a doublet from a rare type.
 FEWEST_CELLS = 50
-_SIMULATED_A_CELL = 2
-_COMPONENTS = 30
+# A larger sample is dealt at random into pools, so that no task holds more cells.
+MOST_CELLS = 20_000
 # Simulated doublets that are scored themselves, to place the threshold.
 _MOST_PROBES = 8000
 _QUERIES = 32
@@ -31,32 +31,52 @@ _LEAST_ENRICHMENT = 3
 _FEWEST_MISSED = 5
 
 
+class Options(NamedTuple):
+    simulated_a_cell: float = 2
+    components: int = 30
+    # Counted among the cells alone. By default, half the root of their number.
+    neighbors: int | None = None
+
+    def neighbors_among(self, cells: int) -> int:
+        return min(self.neighbors or round(0.5 * cells**0.5), cells - 1)
+
+
 class DoubletScores(NamedTuple):
     observed: np.ndarray
     simulated: np.ndarray
+    parents: np.ndarray  # (simulated, 2): the cells that were added up
+
+
+def random_pools(cells: int, count: int, seed: int) -> np.ndarray:
+    """Each cell's pool, among `count` of equal size."""
+    pool = np.empty(cells, np.int64)
+    pool[np.random.default_rng(seed).permutation(cells)] = np.arange(cells) % count
+    return pool
 
 
 def doublet_scores(
-    counts: Csr, genes: int, rate: float, rng: np.random.Generator
+    counts: Csr, genes: int, rate: float, rng: np.random.Generator, options: Options | None = None
 ) -> DoubletScores | None:
     """`rate` is the expected share of doublets. None if the cells are too few or too alike."""
+    options = options or Options()
     cells = len(counts.indptr) - 1
     if cells < FEWEST_CELLS or (chosen := _variable_genes(counts, genes)).sum() < 2:
         return None
     counts = select(counts, np.ones(cells, bool), chosen)
     depths = cell_sums(counts, np.ones(genes))[0]
-    observed = _components(counts, depths, int(chosen.sum()))
+    observed = _components(counts, depths, int(chosen.sum()), options.components)
     # No logarithm is taken, so a pair's scores are the mean of its cells', weighted by depth.
-    first, second = rng.integers(cells, size=(2, _SIMULATED_A_CELL * cells))
+    ratio = options.simulated_a_cell
+    first, second = parents = rng.integers(cells, size=(2, int(ratio * cells)))
     share = (depths[first] * reciprocal(depths[first] + depths[second]))[:, None]
     both = np.concatenate([observed, share * observed[first] + (1 - share) * observed[second]])
     both = both.astype(np.float32)
 
-    k = round(0.5 * cells**0.5) * (1 + _SIMULATED_A_CELL)
+    k = round(options.neighbors_among(cells) * (1 + ratio))
     found = _simulated_neighbors(both, min(len(both), cells + _MOST_PROBES), k, cells)
-    odds = (found + 1) / (k + 1 - found) * rate / (1 - rate) / _SIMULATED_A_CELL
+    odds = (found + 1) / (k + 1 - found) * rate / (1 - rate) / ratio
     scores = odds / (1 + odds)
-    return DoubletScores(scores[:cells], scores[cells:])
+    return DoubletScores(scores[:cells], scores[cells:], parents.T[:_MOST_PROBES])
 
 
 def _simulated_neighbors(x: np.ndarray, queries: int, k: int, observed: int) -> np.ndarray:
@@ -119,13 +139,12 @@ def _variable_genes(counts: Csr, genes: int) -> np.ndarray:
     chosen = sums.cells[0] >= 3
     if chosen.any():
         moments = GeneSums(sums.table[:, chosen]).moments(len(depths))
-        table = by_dispersion(*moments, genes, "seurat", batched=False)
-        means = table["means"]
-        chosen[chosen.copy()] = (means > 0.0125) & (means < 3) & (table["dispersions_norm"] > 0.5)
+        table = by_dispersion(*moments, Rule("seurat", None))
+        chosen[chosen.copy()] = Cutoffs().admit(table["means"], table["dispersions_norm"])
     return chosen
 
 
-def _components(counts: Csr, depths: np.ndarray, genes: int) -> np.ndarray:
+def _components(counts: Csr, depths: np.ndarray, genes: int, count: int) -> np.ndarray:
     """Of each gene's share of a cell, scaled to unit variance."""
     shares = with_values(
         counts, counts.data * np.repeat(reciprocal(depths), np.diff(counts.indptr))
@@ -133,5 +152,5 @@ def _components(counts: Csr, depths: np.ndarray, genes: int) -> np.ndarray:
     runner, blocks, cells = InMemory(), [to_sparse_rows(shares, genes)], len(depths)
     scaling = components.fit_scaling(runner, components.Expression(blocks, cells, genes), np.inf)
     scaled = components.Expression(blocks, cells, genes, scaling)
-    model = components.fit_components(runner, scaled, min(_COMPONENTS, genes))
+    model = components.fit_components(runner, scaled, min(count, genes))
     return components.scores(scaled.read(0), model)

@@ -3,30 +3,16 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-from cellsne.analysis.connectivities import USUAL_NEIGHBORS, fuzzy_union, memberships
-from cellsne.analysis.leiden import Communities, by_size, leiden
-from cellsne.analysis.resolution import choose_resolution
-from cellsne.core.blocks import Workspace
+from cellsne.analysis.clustering import Partition, partition
+from cellsne.analysis.connectivities import USUAL_NEIGHBORS
 from cellsne.core.groups import CLUSTER, Groups
-from cellsne.core.records import Record
-from cellsne.core.sparse import Csr
-from cellsne.core.thread_team import ThreadTeam
 from cellsne.execution.budget import MemoryEstimate
-from cellsne.neighbors import Graph
-from cellsne.neighbors.graph import block_span
 from cellsne.settings import Settings
 from cellsne.stages import neighbors
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.published import Work, in_words
-
-
-class Partition(Record):
-    cluster: np.ndarray  # of each kept cell, numbered from the largest
-    modularity: np.ndarray
-    resolution: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -57,41 +43,6 @@ def _compute(context: Context) -> Clusters:
         for n, value in enumerate(settings.resolutions or [None])
     ]
     return Clusters(tuple(each.resolution.item() for each in partitions), partitions, k + 1)
-
-
-def _connectivities(graph: Graph, k: int, team: ThreadTeam) -> Csr:
-    """Between the rows of the graph, in whose order neighbours lie near each other."""
-    index, weights = np.empty((graph.cells, k), np.int32), np.empty((graph.cells, k), np.float32)
-
-    def weigh(number: int) -> None:
-        block, rows = graph.blocks[number], slice(*block_span(number, graph.cells))
-        index[rows] = block.index[:, :k]
-        weights[rows] = memberships(block.distance[:, :k])
-
-    list(team.pool.map(weigh, range(len(graph.blocks))))
-    return fuzzy_union(index, weights, team.pool.map)
-
-
-def partition(
-    workspace: Workspace, graph: Graph, k: int, resolution: float | None, seed: int
-) -> Partition:
-    with ThreadTeam(workspace.threads) as team:
-        weights = _connectivities(graph, k, team)
-
-        def at(value: float) -> Communities:
-            return leiden(weights, value, seed, team, lambda: workspace.advance(0, 1))
-
-        if resolution is None:
-            resolution, found = choose_resolution(graph.cells, at)
-        else:
-            found = at(resolution)
-    of_cells = np.empty_like(found.of_nodes)
-    of_cells[graph.order.cell] = found.of_nodes
-    return Partition(
-        cluster=by_size(of_cells),
-        modularity=np.array(found.modularity),
-        resolution=np.array(resolution, float),
-    )
 
 
 def _summary(clusters: Clusters) -> Iterator[str]:

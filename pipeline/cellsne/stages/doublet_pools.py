@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.analysis.scrublet import FEWEST_CELLS
+from cellsne.analysis.scrublet import FEWEST_CELLS, MOST_CELLS, random_pools
 from cellsne.compat.methods.doublet_pools import deal_study
 from cellsne.core.blocks import Runner
 from cellsne.core.records import Record
@@ -19,8 +19,6 @@ from cellsne.stages.cell_samples import samples_of_cells
 from cellsne.stages.columns import Columns
 from cellsne.stages.filter import Filtered
 
-# A larger sample is dealt at random into pools, so that no task holds more cells.
-MOST_CELLS = 20_000
 # With more pools in one file, a shuffle costs less than reading the file for each.
 _MOST_READS = 8
 
@@ -48,10 +46,7 @@ def deal(source: Source, filtered: Filtered, columns: Columns | None, settings: 
     else:
         within, stream = np.zeros(len(rows), np.int64), stream - np.repeat(first, counts)
         for large in np.flatnonzero(counts > 1):
-            shuffled = np.random.default_rng(settings.seed).permutation(
-                np.flatnonzero(sample == large)
-            )
-            within[shuffled] = np.arange(len(shuffled)) % counts[large]
+            within[sample == large] = random_pools(sizes[large], counts[large], settings.seed)
     pool = np.full(source.shape[0], -1, np.int32)
     pool[rows] = first[sample] + within
     return Pools(pool=pool, samples=np.array(len(sizes)), stream=stream)

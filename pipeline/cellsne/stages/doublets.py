@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellsne.analysis.scrublet import FEWEST_CELLS, doublet_scores, missed_doublets, threshold
+from cellsne.analysis.scrublet import (
+    FEWEST_CELLS,
+    MOST_CELLS,
+    doublet_scores,
+    missed_doublets,
+    threshold,
+)
 from cellsne.core.records import Record
 from cellsne.core.shuffle import Shuffle
 from cellsne.core.sparse import Csr
@@ -15,7 +21,6 @@ from cellsne.settings import Settings
 from cellsne.stages import cell_samples, filter
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.doublet_pools import (
-    MOST_CELLS,
     InFile,
     PooledRows,
     Pools,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from cellsne.analysis.clustering import Partition, partition
 from cellsne.core.groups import FINE_CLUSTER, Groups
 from cellsne.stages import clusters, neighbors
 from cellsne.stages.contract import Context, Results, Stage
@@ -13,14 +14,14 @@ _FINER = 3
 
 @dataclass(frozen=True)
 class FineClusters:
-    partition: clusters.Partition
+    partition: Partition
 
 
 def _compute(context: Context) -> FineClusters:
     coarse, graph = context[clusters.STAGE], context[neighbors.STAGE]
     resolution = round(_FINER * coarse.resolutions[0], 6)
     given = graph, coarse.neighbors - 1, resolution, context.settings.seed
-    return FineClusters(context.runner.run_exclusive("leiden", clusters.partition, *given))
+    return FineClusters(context.runner.run_exclusive("leiden", partition, *given))
 
 
 def _summary(fine: FineClusters) -> Iterator[str]:

@@ -7,24 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellsne.core.frames import unpack_json
 from cellsne.core.records import Block, Record, join
 from cellsne.core.tables import scatter
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.coded import MOST_GENES, Values, coded
 from cellsne.preprocess.expression import Transform, to_sparse_rows
+from cellsne.preprocess.gene_passes import SMALLEST_BATCH, GeneChoice
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, singlets
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.filtered_counts import Batches, FilteredCounts
-from cellsne.stages.gene_choice import GeneChoice, choose_genes, excluded_genes, gene_files
+from cellsne.stages.gene_choice import choose_genes, excluded_genes, gene_files
 from cellsne.stages.published import Entries, Wanted, Work
 
-# Fewer cells give no usable variance, so a smaller batch has no say in the choice of genes.
-SMALLEST_BATCH = 3
 # A smaller matrix is stored as plain CSR, which any Zarr reader can use.
 _CODED_FROM = 50_000
 
@@ -217,8 +215,8 @@ def _var(run: Results) -> dict[str, np.ndarray]:
     if (choice := run[STAGE].gene_table) is None:
         return {}
     places = np.flatnonzero(run.kept.gene_mask())
-    names = unpack_json(choice.columns)
-    return {name: scatter(choice.block[name], places, run.kept.input_genes) for name in names}
+    columns = choice.to_columns().items()
+    return {name: scatter(values, places, run.kept.input_genes) for name, values in columns}
 
 
 def _entries(run: Results, wanted: Wanted) -> Entries:

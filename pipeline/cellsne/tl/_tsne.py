@@ -1,9 +1,6 @@
-"""Tools for AnnData, in place of Scanpy's."""
-
-import functools
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -18,39 +15,16 @@ from cellsne.estimators.parameters import (
     map_settings,
     thread_count,
 )
-from cellsne.estimators.representation import choose_representation, stored_graph
 from cellsne.neighbors.queries import Metric, densified
+from cellsne.scverse import arguments
+from cellsne.scverse.representation import choose_representation, stored_graph
 from cellsne.settings import Settings
 from cellsne.settings.values import did_you_mean
 
-__all__ = ["tsne"]
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
-# What Scanpy still accepts by position, after `adata` and `n_pcs`.
-_POSITIONS = (
-    "use_rep",
-    "perplexity",
-    "early_exaggeration",
-    "learning_rate",
-    "random_state",
-    "use_fast_tsne",
-    "n_jobs",
-    "copy",
+@arguments.also_by_position(
+    "use_rep perplexity early_exaggeration learning_rate random_state use_fast_tsne n_jobs copy"
 )
-
-
-def _with_scanpy_positions(function: Callable[P, R]) -> Callable[P, R]:
-    @functools.wraps(function)
-    def call(*args: Any, **keywords: Any) -> R:
-        named = dict(zip(_POSITIONS, args[2:], strict=False))
-        return function(*args[:2], *args[2 + len(named) :], **named, **keywords)
-
-    return call
-
-
-@_with_scanpy_positions
 def tsne(
     adata: AnnData,
     n_pcs: int | None = None,
@@ -60,7 +34,7 @@ def tsne(
     metric: str = "euclidean",
     early_exaggeration: float | None = None,
     learning_rate: float | str | None = None,
-    random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+    random_state: arguments.Seed = 0,
     use_fast_tsne: bool = False,
     n_jobs: int | None = None,
     key_added: str | None = None,
@@ -123,10 +97,7 @@ def tsne(
     }
     checked, threads = map_settings(keywords), thread_count(n_jobs)
     start = None if isinstance(init := settings.get("init"), str | None) else np.asarray(init)
-    if copy:
-        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
-    elif adata.isbacked and adata.is_view:
-        raise InputError("AnnData cannot add to a view of a backed object.", "Pass copy=True.")
+    adata = arguments.target(adata, copy)
 
     with keyword_errors(keywords):
         if neighbors_key is not None:

@@ -1,0 +1,1 @@
+from tests.preprocess.conftest import one_thread_a_library  # noqa: F401
