@@ -58,7 +58,7 @@ def comparison_settings(
 def compare_conditions(
     driver: Driver, run: StoredRun, out: Any
 ) -> tuple[StoredRun, Storage, list[str]]:
-    """By the run's settings. Returns the run with the result, its folder and the files there."""
+    """Compares by the run's settings. Returns the run, the result's folder and its files."""
     settings = run.settings
     if settings.compare_by is None or not settings.compare_sample:
         raise InputError("A comparison needs --by and --sample.", "Give each a column of cells.")
@@ -114,7 +114,7 @@ def _check_comparison(run: StoredRun) -> None:
 def suggest_names(
     driver: Driver, run: StoredRun, markers: str | None, reference: str | None, label: str | None
 ) -> StoredRun:
-    """From a file or the name of the built-in table; or else from another run."""
+    """Suggests names from a file of markers, the built-in table, or another run."""
     if (markers is None) == (reference is None):
         raise InputError(
             "Names come from a list of markers or from a named run.",

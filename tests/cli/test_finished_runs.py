@@ -58,7 +58,8 @@ def test_names_go_to_cells_and_stay_with_them_on_a_new_map(made, run):
     exported = pd.read_csv(again.export(run / "cells.csv"))["cellsne_label"]
     assert "'=B" in set(exported)
     assert label(run, "cell,name\nc5,only\n", "--replace") == 0
-    assert json.loads((run / "labels.json").read_text())["names"] == {"only": ["c5"]}
+    (stored,) = json.loads((run / "labels.json").read_text())["samples"]
+    assert stored["names"] == {"only": ["c5"]}
 
 
 def test_clusters_and_names_are_read_as_spreadsheets_and_macs_write_them(run):

@@ -1,6 +1,7 @@
 """Runs of two samples that release 0.3 wrote, with batches, doublets, names and a subset."""
 
 import json
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -58,3 +59,10 @@ def test_released_names_survive_a_sample_that_repeats_their_barcodes(expected):
     table.set_axis(table.columns[::-1], axis=1).to_csv("c.csv")
     Path("sheet.csv").write_text("sample,path\nc,c.csv\nb,b.csv\na,a.csv\n")
     assert named(cellsne.run("sheet.csv", "flagged", min_genes=5, n_pcs=4, until="pca")) == before
+
+
+def test_stored_names_of_format_2_still_find_their_cells(expected):
+    run = cellsne.run("sheet.csv", "fresh", min_genes=5, n_pcs=4, until="pca")
+    shutil.copy(SAMPLE.with_name("labels-2.json"), "fresh/labels.json")
+    found = run.to_anndata().obs["cellsne_label"].dropna().astype(str).to_dict()
+    assert found == {"cell3-a": "T cell", "cell7-a": "Tγδ", "cell3-b": "B cell"}

@@ -65,7 +65,7 @@ def test_a_column_of_identifiers_is_folded_into_a_bounded_list():
 def test_a_sample_keeps_rare_groups_whole():
     sizes = [400_000, 99_000, 950, 45, 5]
     groups = Groups(np.repeat(np.arange(5, dtype=np.int16), sizes), list("abcde"))
-    chosen = choose_cells([groups], sum(sizes), room=10_000)
+    chosen = choose_cells([groups], sum(sizes), max_cells=10_000)
     shown = np.bincount(groups.codes[chosen])
     assert len(set(chosen)) == 10_000
     assert shown[3:].tolist() == [45, 5]

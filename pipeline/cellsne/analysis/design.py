@@ -63,7 +63,7 @@ class Design:
         return list(self.table[self.by].cat.categories)
 
     def model(self, usable: np.ndarray) -> Model:
-        """Of a mask of the samples. Raises InputError if they cannot tell conditions apart."""
+        """The model of the `usable` samples. Raises InputError if the design is confounded."""
         samples = np.flatnonzero(self._replicated(usable))
         table = self.table.iloc[samples]
         conditions = [level for level in self.levels[1:] if (table[self.by] == level).any()]
@@ -85,7 +85,7 @@ class Design:
         return Model(samples, conditions, matrix)
 
     def _replicated(self, usable: np.ndarray) -> np.ndarray:
-        """Without the conditions that lack replicates, and the samples that lack a partner."""
+        """The samples that are left without unreplicated conditions and unpaired samples."""
         condition = self.table[self.by].cat.codes.to_numpy()
         left = usable
         while True:

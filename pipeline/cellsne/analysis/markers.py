@@ -47,7 +47,7 @@ class RankTest:
 
     @cached_property
     def adjusted_p_values(self) -> np.ndarray:
-        """By Benjamini and Hochberg's rule, within each group."""
+        """The p values, adjusted within each group by Benjamini and Hochberg's rule."""
         falling = np.argsort(-self.p_values, axis=1)
         genes = falling.shape[1]
         raised = np.take_along_axis(self.p_values, falling, 1) * genes / np.arange(genes, 0, -1)
@@ -57,12 +57,12 @@ class RankTest:
 
     @cached_property
     def means(self) -> tuple[np.ndarray, np.ndarray]:
-        """In the group, and in the rest."""
+        """Each gene's mean in the group, and its mean in the rest."""
         return self._per_cell(kernels.TOTAL)
 
     @cached_property
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the cells that express the gene: in the group, and in the rest."""
+        """The share of cells that express each gene, in the group and in the rest."""
         return self._per_cell(kernels.EXPRESSING)
 
     @cached_property
@@ -117,7 +117,7 @@ def _specificity(means: np.ndarray) -> np.ndarray:
 
 
 def lead(values: np.ndarray) -> np.ndarray:
-    """Of each group over the mean of the others and, as much, over the strongest of them."""
+    """How far each group exceeds the others: half their mean, and half their largest."""
     ordered = np.sort(values, axis=0)
     rival = np.where(values == ordered[-1], ordered[max(len(values) - 2, 0)], ordered[-1])
     others = (values.sum(axis=0) - values) / max(len(values) - 1, 1)

@@ -102,7 +102,7 @@ def _by_chance(levels: np.ndarray, abundance: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _fit(levels: np.ndarray) -> np.ndarray:
-    """Of a long list only the better part counts, since few of its genes show in any one study."""
+    """The mean of a list's best genes, since few of a long list show in any one study."""
     count = math.ceil(2.5 * math.sqrt(levels.shape[1]))
     return np.sort(levels, axis=1)[:, -count:].mean(axis=1)
 

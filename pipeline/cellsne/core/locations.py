@@ -12,7 +12,7 @@ from urllib.parse import unquote, urlsplit
 
 @dataclass(frozen=True)
 class Url:
-    """With the few operations of `Path` that mean something for a URL."""
+    """A URL, with the few operations of `Path` that mean something for one."""
 
     text: str
 

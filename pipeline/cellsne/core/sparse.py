@@ -20,11 +20,11 @@ class Csr(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Any) -> "Csr":
-        """From SciPy's compressed rows."""
+        """The rows of a SciPy CSR matrix."""
         return cls(matrix.indptr.astype(np.int64), matrix.indices, matrix.data)
 
     def widened(self) -> "Csr":
-        """With the one set of array types for which kernels are compiled."""
+        """The same rows, in the one set of array types for which kernels are compiled."""
         kinds = zip(self, (np.int64, np.int32, np.float32), strict=True)
         with np.errstate(over="ignore"):
             return Csr(*(np.require(array, kind, ["C", "W"]) for array, kind in kinds))

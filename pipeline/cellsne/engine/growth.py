@@ -16,7 +16,7 @@ from cellsne.store.storage import Storage
 
 
 def suggest_start(storage: Storage, previous: Mapping[str, Any], run: Results) -> None:
-    """`previous` is the manifest that the folder had before this run."""
+    """Suggests --init if the input has grown since `previous`, the folder's last manifest."""
     file = layout.map_file(layout.map_key(previous))
     if not run.source.parts or run.settings.init is not None or not storage.exists(file):
         return

@@ -85,7 +85,7 @@ class Planner:
 
 
 def own_settings(stage: Stage, settings: Settings) -> dict[str, Any]:
-    """Only those that differ from what they always were, so that a new setting changes no key."""
+    """A stage's settings that differ from their first value, so a new setting changes no key."""
     own = {name: getattr(settings, name) for name in stage.settings_read(settings)}
     own = {n: v for n, v in own.items() if v != EARLIER_DEFAULTS.get(n, DECLARED[n].default)}
     return own | hash_sources(stage, settings)
@@ -108,6 +108,6 @@ def _hash_source(setting: str, source: Any) -> Any:
 
 
 def _hash_columns(columns: pd.DataFrame) -> list[str]:
-    """By their values, wherever they came from. The stage itself refuses a missing one."""
+    """Hashes of the columns' values. The stage itself refuses a missing column."""
     columns = columns.astype(object).reset_index(drop=True)
     return [hash_array(array) for array in frames.pack(columns, "obs").values()]

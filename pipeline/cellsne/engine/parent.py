@@ -41,7 +41,7 @@ _PASSED_ON = (
 
 
 def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None) -> Request:
-    """As `Request.of`, but the input may be a run folder, whose kept cells are then the input."""
+    """A request whose input may be a run folder, whose kept cells are then the input."""
     values = merged(given, config)
     path = data[0] if isinstance(data, list | tuple) and len(data) == 1 else data
     if values.get("score"):
@@ -92,7 +92,7 @@ def request_of(data: Any, out: Any, given: Mapping[str, Any], config: Any = None
 
 
 def _passed_on(obs: pd.DataFrame) -> pd.DataFrame:
-    """Of the chosen cells. A run without names passes on those that it inherited itself."""
+    """The columns that a subset inherits. A run without names passes on its inherited ones."""
     columns = {new: obs[old] for old, new in _PASSED_ON if old in obs}
     for name, values in columns.items():
         if isinstance(values.dtype, pd.CategoricalDtype):

@@ -99,7 +99,7 @@ def _least_genes(settings: Settings, are_counts: bool) -> int:
 
 
 def bounded(size: Size, settings: Settings) -> Size:
-    """With no more cells than its non-zeros could carry through the filter."""
+    """The size, with no more cells than its non-zeros could carry through the filter."""
     most = size.input_cells * size.nonzeros / max(_least_genes(settings, True), 1)
     return replace(size, cells=max(min(size.cells, int(most)), 1))
 
@@ -144,7 +144,7 @@ def column_load(run: Results) -> ColumnLoad:
 def needs_of_run(
     size: Size, settings: Settings, load: ColumnLoad = _NO_LOAD
 ) -> dict[str, MemoryEstimate]:
-    """Of the stages that `cellsne run` will go through, and of its outputs."""
+    """The memory needed by each stage of `cellsne run`, and by its outputs."""
     stages = graph.requested(settings)
     needs = {stage.name: stage.memory(size, settings) for stage in stages}
     if set(stages) >= set(graph.of_run(settings)):
@@ -156,7 +156,7 @@ def needs_of_run(
 
 
 def least_memory(size: Size, settings: Settings, workers: int, load: ColumnLoad = _NO_LOAD) -> int:
-    """`workers` are those on the driver's machine, which share its budget."""
+    """The smallest budget that a run accepts, shared with the `workers` on its machine."""
     needs = needs_of_run(size, settings, load).values()
     # The columns are held twice as they are read. A few are part of every estimate.
     columns = 2 * max(load.bytes - _USUAL_COLUMN_BYTES * size.input_cells, 0)

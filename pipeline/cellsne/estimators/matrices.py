@@ -65,7 +65,7 @@ def _needs_brute_force(x: Any, metric: Metric, prefers_exact: bool) -> bool:
 def map_distances(
     distances: Any, settings: MapSettings, rows: np.ndarray | None = None, **options: Any
 ) -> Fit:
-    """From a square matrix, or a sparse graph. `rows`, if there are any, give the start."""
+    """A map from a square matrix or a sparse graph. `rows`, if there are any, give the start."""
     cells = distances.shape[0]
     _require_square(distances)
     if sparse.issparse(distances):

@@ -38,7 +38,7 @@ def map_settings(keywords: Mapping[str, Any]) -> Settings:
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """None and -1 mean all the usable cores, -2 all but one, and so on."""
+    """The threads for `n_jobs`: None and -1 mean all usable cores, -2 all but one, and so on."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs cannot be {n_jobs!r}.", "Give a number of threads, or None.")
     cores = usable_cores()

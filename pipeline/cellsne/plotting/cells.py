@@ -42,14 +42,14 @@ class Cells:
         return cls(colorings.obs, read, colorings.input_colors, markers)
 
     def grouping(self, column: str | None) -> str:
-        """By default the user's names, or else the clusters."""
+        """The column to group by: the given one, else the user's names, else the clusters."""
         found = column or next((c for c in (LABEL, CLUSTER, TSNE_CLUSTER) if c in self.obs), None)
         if found is None:
             raise InputError("The cells have no names and no clusters.", "Give `groupby`.")
         return found
 
     def groups(self, column: str, only: Sequence[str] = ()) -> Groups:
-        """With `only`, just those groups, in that order."""
+        """A column's groups or, with `only`, just those groups in that order."""
         if column not in self.obs:
             known = list(map(str, self.obs.columns))
             raise InputError(

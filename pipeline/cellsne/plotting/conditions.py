@@ -22,7 +22,7 @@ _NAMED_GENES = 8
 def shares_of(
     cells: Cells, by: str | None, sample: Sequence[str], group_by: str | None
 ) -> pd.DataFrame:
-    """As `Comparison.shares`, without a test."""
+    """Each group's share of each sample's cells, as in `Comparison.shares`."""
     if not by or not sample:
         raise InputError(
             "A composition is drawn by condition and by sample.",

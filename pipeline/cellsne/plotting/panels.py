@@ -37,7 +37,7 @@ class Panel:
 
 @dataclass(frozen=True, kw_only=True)
 class Style:
-    """As the arguments of `pl.tsne`."""
+    """How panels are drawn. The fields are the arguments of `pl.tsne`."""
 
     labels: bool = True
     legend: bool = True

@@ -40,7 +40,7 @@ def shaded(flat: np.ndarray, colors: np.ndarray, diameter: float) -> np.ndarray:
 
 
 def _blurred(counts: np.ndarray) -> np.ndarray:
-    """By a binomial kernel, about 1.4 bins wide."""
+    """The counts, smoothed by a binomial kernel about 1.4 bins wide."""
     for _ in range(4):
         counts = np.pad(counts, 1)
         counts = (counts[:-2] + 2 * counts[1:-1] + counts[2:]) / 4

@@ -61,7 +61,7 @@ class Chart:
 
 
 def draw_alone(ax: Axes, chart: Chart) -> None:
-    """On the user's own axes, whose size and fonts stay."""
+    """Draws a chart on the user's own axes, whose size and fonts stay."""
     with mpl.rc_context({"text.parse_math": False}):
         chart.draw(ax)
     fit_fonts(ax)

@@ -32,7 +32,7 @@ def measure_cells(counts: Csr, mitochondrial: np.ndarray) -> np.ndarray:
 
 
 def as_columns(measures: np.ndarray) -> dict[str, np.ndarray]:
-    """By Scanpy's names."""
+    """The cells' measures, under Scanpy's names for them."""
     genes, total, mitochondrial = measures.T
     return {
         "n_genes_by_counts": genes.astype(np.int32),
@@ -75,6 +75,6 @@ def outlier_limits(measures: np.ndarray, least_genes: float) -> dict[str, float]
 
 
 def _bound(values: np.ndarray, deviations: float) -> float:
-    """So many scaled median absolute deviations from the median."""
+    """The value that lies so many scaled median absolute deviations from the median."""
     median = np.median(values)
     return float(median + deviations * np.median(abs(values - median)) / NormalDist().inv_cdf(0.75))

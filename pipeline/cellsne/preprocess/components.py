@@ -27,7 +27,7 @@ BAND = 48
 
 
 class Scaling(Record):
-    """Of each gene. Its values are clipped at `low` and `high`."""
+    """How each gene is centred and scaled. Its values are clipped at `low` and `high`."""
 
     mean: np.ndarray
     std: np.ndarray
@@ -81,7 +81,7 @@ def fit_scaling(runner: Runner, expression: Expression, limit: float) -> Scaling
 
 
 def with_effects(runner: Runner, expression: Expression, step: str) -> Expression:
-    """With the effects of its covariates fitted, if it has any."""
+    """The expression with the effects of its covariates fitted, if it has any."""
     if expression.covariates is None:
         return expression
     shares = shares_of(len(expression.blocks))

@@ -18,7 +18,7 @@ _LEAST_FALL = 0.05
 
 
 class Effect(Record):
-    """Of a sample of the kept cells. The probes are its first ones."""
+    """Neighbours before and after correction, in a sample whose first cells are the probes."""
 
     cells: np.ndarray
     # (2, probes, neighbours), before and after: places among the kept cells.
@@ -36,7 +36,7 @@ class Effect(Record):
 def measure_effect(
     before: Sequence[Rows], after: Sequence[Rows], batch: np.ndarray, threads: int
 ) -> Effect:
-    """`batch` numbers each cell's from 0."""
+    """Finds a sample's neighbours before and after. `batch` numbers each cell's from 0."""
     cells = np.random.default_rng(0).permutation(len(batch))[:_MOST_CELLS]
     rising, probes, own = np.argsort(cells), min(len(cells), _MOST_PROBES), batch[cells]
     rows = [take_rows(blocks, cells[rising])[np.argsort(rising)] for blocks in (before, after)]

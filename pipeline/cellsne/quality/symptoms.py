@@ -75,7 +75,7 @@ class Symptoms:
 
 
 def cost_symptoms(history: np.ndarray, since: float = 0) -> dict[str, Any]:
-    """`history` has rows of (step, KL, gradient norm, exaggeration).
+    """Faults seen in `history`, which has rows of (step, KL, gradient norm, exaggeration).
 
     A fall before step `since` is no symptom.
     """

@@ -192,7 +192,7 @@ def open_sample(found: Found, context: Context) -> Dataset:
 def as_samples(
     found: Sequence[Found], datasets: Sequence[Dataset], context: Context
 ) -> list[Sample]:
-    """With names that differ, and without other versions of the same cells."""
+    """The datasets as samples with distinct names, without other versions of the same cells."""
     names = make_unique(pd.Index([sample.name for sample in found], dtype=object))
     samples = [
         Sample(name, dataset, each.columns, each.metadata, each.folder, each.where)

@@ -10,7 +10,7 @@ _FORMULA = re.compile(r"[=@\t\r]|[+-](?![0-9.]*\Z)")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Without the index."""
+    """Writes a table as CSV that spreadsheets read as text, without the index."""
     table = table.copy()
     for name in table:
         if table[name].dtype.kind not in "biuf":

@@ -101,7 +101,7 @@ class Settings(
         return self.updated(threads=threads)
 
     def restricted_to(self, read: Collection[str], ignored: Collection[str]) -> "Settings":
-        """For a stage: reading any other setting that could bear on a result raises.
+        """A stage's view of the settings, in which reading an undeclared one raises.
 
         The `ignored` ones have the value that a key leaves out.
         """

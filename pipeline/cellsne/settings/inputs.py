@@ -8,7 +8,7 @@ from cellsne.settings.declare import setting
 
 @dataclass(frozen=True, kw_only=True)
 class InputSettings:
-    """None and "auto" mean that the input itself decides."""
+    """How the input is read. None and "auto" mean that the input itself decides."""
 
     layer: str | None = setting(
         None, "the layer that holds the counts; raw means .raw (default: X)"

@@ -9,7 +9,7 @@ from cellsne.settings.declare import setting
 
 @dataclass(frozen=True, kw_only=True)
 class MapSettings:
-    """None means that the preset, or the number of cells, decides."""
+    """How the map is made. None means that the preset, or the number of cells, decides."""
 
     preset: Literal["default", "classic", "textbook", "atlas"] = setting(
         "default", "the recipe that fills in the map settings left unset"

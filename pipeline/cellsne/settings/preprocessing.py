@@ -11,7 +11,7 @@ CELL_LIMITS = ("min_genes", "max_genes", "min_counts", "max_counts", "max_mito")
 
 @dataclass(frozen=True, kw_only=True)
 class PreprocessingSettings:
-    """None means no limit, or that the data decides."""
+    """How counts become components. None means no limit, or that the data decides."""
 
     subset: str | tuple[str, ...] | None = setting(
         None,

@@ -49,7 +49,7 @@ class Compared:
 
 
 def read_design(columns: Columns, keep: np.ndarray, samples: Groups, settings: Settings) -> Design:
-    """`samples` divides the kept cells."""
+    """The design of a comparison, from the kept cells' columns and their `samples`."""
     by, paired = str(settings.compare_by), settings.compare_paired
     table = columns.read("by", [by])
     for flag, names in (

@@ -40,7 +40,7 @@ QUALITY_COLUMNS = (
 
 
 class CellScreen(Record):
-    """Of one share of the input's blocks."""
+    """What the first pass found in one share of the input's blocks."""
 
     measures: np.ndarray  # (cells, 3): genes, counts and mitochondrial counts
     keep: np.ndarray
@@ -52,7 +52,7 @@ class CellScreen(Record):
 
 
 class GeneScreen(Record):
-    """For each gene of the input."""
+    """What the filter found for each gene of the input."""
 
     keep: np.ndarray
     mt: np.ndarray

@@ -32,7 +32,7 @@ class Grouping(Record):
         return cls(codes=codes, names=pack_json(groups.names))
 
     def to_groups(self) -> Groups:
-        """Of all the input's cells."""
+        """The groups of all the input's cells."""
         return Groups(self.codes, unpack_json(self.names))
 
 
@@ -48,7 +48,7 @@ def checked_groups(labels: pd.Series, flag: str) -> Groups:
 
 
 def group_profiles(runner: Runner, run: Results, grouping: Grouping, genes: np.ndarray) -> Profiles:
-    """Of a mask of the input's genes. It reads the input once."""
+    """Each group's mean expression of a mask of the input's genes, in one pass."""
     kept, sizes = FilteredCounts(run.source, run.kept), grouping.to_groups().sizes
     given = kept, run[normalize.STAGE].transform, grouping, len(sizes), genes
     parts = runner.map("sums", _sum_groups, len(run.kept.shares), *given)

@@ -107,7 +107,7 @@ class Markers:
         return dict(unpack_json(self.groups.names))[column]
 
     def test(self, column: str) -> RankTest:
-        """Over all the genes of the input."""
+        """A column's rank test, over all the genes of the input."""
         return self._tests[column]
 
     def table(
@@ -125,7 +125,7 @@ class Markers:
         return unpack_json(self.specific.genes)
 
     def sample_values(self, rows: np.ndarray) -> Csr:
-        """Of every gene of the input, transformed, for a mask of the sample's cells."""
+        """The transformed values of every gene of the input, for a mask of the sample's cells."""
         genes = self.sample.depth_genes
         return self.transform.apply(self.sample.to_csr(), rows, np.ones_like(genes), genes)
 
@@ -296,7 +296,7 @@ def _summary(markers: Markers) -> Iterator[str]:
 
 
 def _memory(size: Size, settings: Settings) -> MemoryEstimate:
-    """For values none of which is a small count. Counts need about half."""
+    """The need if no value is a small count. Counts need about half."""
     nonzeros = int(size.cells * size.nonzeros)
     chunk = 22 * size.block_nonzeros * _blocks_a_chunk(size.input_cells)
     band = 8 * min(rank_sums.band_entries(nonzeros), nonzeros) + 16 * size.cells

@@ -28,7 +28,7 @@ class SampleCells:
 
 
 def samples_in(source: Source, cells: pd.Index) -> list[SampleCells]:
-    """`cells` are the names of all the source's cells."""
+    """Each sample's rows and barcodes, from the names of all the source's `cells`."""
     found, first = [], 0
     for sample in source.samples() or _samples_by_column(source.obs()):
         names = cells[first : first + sample.cells]
@@ -39,7 +39,7 @@ def samples_in(source: Source, cells: pd.Index) -> list[SampleCells]:
 
 
 def _samples_by_column(obs: pd.DataFrame) -> list[InputSample]:
-    """Of an input whose samples were not recorded when it was read."""
+    """The samples of an input that was read before samples were recorded."""
     codes, names = obs["sample"].factorize() if "sample" in obs else (np.full(1, -1), [])
     if codes[0] < 0 or (np.diff(codes) < 0).any():
         return [InputSample("", len(obs))]

@@ -39,7 +39,7 @@ class Scores(Record):
     measures: np.ndarray  # a row of `Measures` for each map
 
     def cohesion(self, grouping: int) -> np.ndarray:
-        """Of each group of one of `quality.groupings`, in its worst perplexity's median map."""
+        """The cohesion of each group of a grouping, in its worst perplexity's median map."""
         return self.block[f"cohesion-{grouping}"]
 
 
@@ -79,7 +79,7 @@ def _compute(context: Context) -> Sweep:
 
 
 def _perplexities(settings: Settings, cells: int) -> list[float]:
-    """In rising order. The defaults shrink to fit, while typed ones are left to be refused."""
+    """The perplexities to try, rising. Defaults shrink to fit; typed ones may be refused."""
     asked = sorted(set(settings.perplexities))
     most = max(1.0, (cells - 1) / plan.NEIGHBORS_PER_PERPLEXITY)
     if settings.perplexities != Settings.perplexities or asked[-1] <= most:

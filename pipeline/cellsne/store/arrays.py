@@ -214,7 +214,7 @@ class StoredArray:
 
 
 def _checksums(chunks: np.ndarray) -> np.ndarray:
-    """Of each row of bytes, as a row of `CRC_BYTES`."""
+    """The checksum of each row of bytes, as a row of `CRC_BYTES`."""
     # The library holds the GIL, but takes 1.5% of a run. A kernel that did not saved only 0.3%.
     checksums = np.array([google_crc32c.value(chunk) for chunk in chunks], "<u4")
     return checksums.view(np.uint8).reshape(-1, CRC_BYTES)

@@ -154,7 +154,7 @@ def _describe(holder: dict[str, Any]) -> str:
 
 
 def _is_alive(holder: dict[str, Any]) -> bool | None:
-    """None if the holder's process cannot be seen from here."""
+    """Whether the lock's holder still runs, or None if that cannot be seen from here."""
     if holder.get("processes") != _process_space():
         return None
     try:
@@ -164,7 +164,7 @@ def _is_alive(holder: dict[str, Any]) -> bool | None:
 
 
 def _start_time(pid: int) -> int | None:
-    """With the process id, this names one process for good. None if it has ended."""
+    """When a process started, which tells it from later ones of its id. None if it has ended."""
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(pid)
         if process.status() != psutil.STATUS_ZOMBIE:

@@ -176,7 +176,7 @@ class Storage:
                 path.unlink()
 
     def move(self, name: str, new: str) -> None:
-        """On an object store this copies and then deletes, so both may exist for a while."""
+        """Renames a file. An object store copies and then deletes, so both may briefly exist."""
         with self._explained("write", new):
             _replace(f"{self.root}/{name}", f"{self.root}/{new}")
 
@@ -189,7 +189,7 @@ class Storage:
                 self._copy(file, new + file.removeprefix(name))
 
     def _copy(self, name: str, new: str) -> None:
-        """By a hard link where there are any, which is safe since no file is written in place."""
+        """Copies by a hard link if it can, which is safe since no file is written in place."""
         with self._explained("write", new), self._replacing(new) as partial:
             try:
                 os.link(f"{self.root}/{name}", partial)

@@ -51,7 +51,7 @@ def planner_for(request: Request, digest: str) -> Planner:
 
 
 def adopt_folders(request: Request, digest: str) -> dict[str, str]:
-    """For `Planner.adopted`. `digest` is the fingerprint of the request's counts."""
+    """The stage folders of 0.2 that a request can reuse. `digest` is that of its counts."""
     storage = request.storage
     adopted: dict[str, str] = {}
     manifests = [layout.find_manifest(storage), *layout.kept_maps(storage).values()]
@@ -72,7 +72,7 @@ def adopt_folders(request: Request, digest: str) -> dict[str, str]:
 
 
 def _settings_then(request: Request, manifest: Mapping[str, Any]) -> Settings:
-    """With the tables of --obs where they are now, since they may have moved with the counts."""
+    """The recorded settings, with the tables of --obs where they are now."""
     settings = Settings.stored(manifest["settings"])
     if settings.obs and request.settings.obs:
         return Settings.stored(vars(settings) | {"obs": request.settings.obs})
@@ -159,7 +159,7 @@ class _EarlierPlanner(Planner):
 
 
 def _chained_keys(upstream: str, settings: Settings) -> Iterator[str]:
-    """As 0.2 would name the stages today, so a side file that has changed is noticed."""
+    """The keys that 0.2 would give the stages today, so that a changed side file is noticed."""
     for name, (version, names) in _CHAIN.items():
         stage = graph.STAGES[name]
         own = {each: None if each == "obs" else getattr(settings, each) for each in names.split()}

@@ -21,7 +21,7 @@ class AllRows(Rows):
 
 
 def require_library() -> None:
-    """From 2.1 on, harmonypy gives the same result on any number of threads."""
+    """Demands harmonypy 2.1 or later, whose result does not depend on the threads."""
     try:
         found = tuple(int(part) for part in version("harmonypy").split(".")[:2])
     except PackageNotFoundError:

@@ -49,7 +49,7 @@ class Network:
         return np.concatenate([self.activations(x[s : s + _ROWS_AT_ONCE])[-1] for s in starts])
 
     def gradients(self, layers: list[np.ndarray], by_output: np.ndarray) -> list[np.ndarray]:
-        """Of a cost by the parameters, from `activations` and the cost's gradient by the output."""
+        """The gradient by the parameters, from `activations` and the gradient by the output."""
         by_weight, by_bias = [], []
         for depth in reversed(range(len(self.weights))):
             by_weight.append(layers[depth].T @ by_output)

@@ -97,7 +97,7 @@ def train_encoder(
 def train_decoder(
     codes: np.ndarray, x: np.ndarray, training: Training, checkpoints: CheckpointStore
 ) -> Network:
-    """By least squares, so it gives the mean input of the cells around a place."""
+    """Fits a network by least squares, so that it gives the mean input around a place."""
     rng = np.random.default_rng([training.seed, 9])
     network = Network.random([codes.shape[1], *training.hidden[::-1], x.shape[1]], rng, 0.1)
     # A regression settles much sooner than a map does.

@@ -76,7 +76,7 @@ class Schedule:
         return (2 + change) / (2 - change)
 
     def expected_steps(self, step: int) -> int:
-        """For progress. A rescaled run usually ends some checks into its late phase."""
+        """The length to show as progress. A rescaled run usually ends early in its late phase."""
         if not (self.open_end and self.check_every):
             return self.steps
         return min(max(self.late_start + 6 * self.check_every, step + 1), self.steps)
@@ -101,7 +101,7 @@ class Schedule:
         return self.early_momentum if step < self.early_steps else self.momentum
 
     def rate_at(self, step: int, cells: int) -> float:
-        """In scikit-learn's unit: the gradient that it multiplies has the factor 4."""
+        """The learning rate, in scikit-learn's unit: its gradient has the factor 4."""
         rate = self.learning_rate or cells / (4 * self.exaggeration_at(step))
         progress = max(step - self.early_steps, 0) / max(self.steps - 1 - self.early_steps, 1)
         return rate * (1 - (1 - self.anneal) * min(progress, 1))

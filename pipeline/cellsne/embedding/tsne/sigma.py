@@ -19,7 +19,7 @@ ENTROPY_TOLERANCE = 1e-4
 
 
 class Widths(Record):
-    """Both are (rows, scales)."""
+    """Each row's Gaussian widths and the perplexities that they reach, both (rows, scales)."""
 
     sigma: np.ndarray
     perplexity: np.ndarray  # that was reached

@@ -22,7 +22,7 @@ def unit(x: np.ndarray) -> np.ndarray:
 
 
 def _padded(table: np.ndarray, fill: float = 0) -> np.ndarray:
-    """As float32, with whole lanes along the last axis."""
+    """The table as float32, filled up to whole lanes along the last axis."""
     padded = np.full((*table.shape[:-1], -(-table.shape[-1] // LANES) * LANES), fill, np.float32)
     padded[..., : table.shape[-1]] = table
     return padded

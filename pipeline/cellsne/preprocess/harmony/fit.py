@@ -48,7 +48,7 @@ class Offsets(Record):
 
 
 class Sums(Record):
-    """Over the cells of one task, weighted by their shares in the clusters."""
+    """Sums over the cells of one task, weighted by their shares in the clusters."""
 
     batches: np.ndarray  # that it has
     counts: np.ndarray  # (those batches, clusters)
@@ -139,7 +139,7 @@ def _rounds(
 
 
 def seed_centers(rows: Sequence[Rows], cells: int, seed: int) -> np.ndarray:
-    """By k-means++ and a few of Lloyd's rounds, on the directions of a sample of the cells."""
+    """The first centres: k-means++ and a few of Lloyd's rounds, on a sample's directions."""
     rng = np.random.default_rng([seed, 11])
     drawn = rng.choice(cells, min(cells, _SEEDING_CELLS), replace=False)
     x = unit(take_rows(rows, np.sort(drawn)))

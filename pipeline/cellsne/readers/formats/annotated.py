@@ -159,7 +159,7 @@ def _modality(file: File, root: Any, context: Context) -> str:
 
 
 def _shared_obs(file: File, top: Any, obs: pd.DataFrame, context: Context) -> pd.DataFrame:
-    """With the annotations that MuData keeps for all modalities, unlike rna:batch."""
+    """`obs` with the columns that MuData keeps for all modalities, unlike rna:batch."""
     if "obs" not in top:
         return obs
     shared = read_frame(file.name, top["obs"], None, context)

@@ -30,7 +30,7 @@ def _is_marker(channel: Channel) -> bool:
 
 
 def _stored_values(raw: np.ndarray, channel: Channel) -> np.ndarray:
-    """From the bytes (events, channel.size) of one channel, least significant first."""
+    """A channel's numbers, from its bytes (events, channel.size), least significant first."""
     if channel.datatype != "I":
         return np.ascontiguousarray(raw).view(f"<f{channel.size}")[:, 0].astype(np.float64)
     padded = np.zeros((len(raw), 8), np.uint8)
@@ -43,7 +43,7 @@ def _stored_values(raw: np.ndarray, channel: Channel) -> np.ndarray:
 
 
 def _scale_values(values: np.ndarray, channel: Channel, text: FcsText) -> np.ndarray:
-    """With the channel's amplifier undone, and with time in seconds."""
+    """A channel's values with its amplifier undone, and with time in seconds."""
     if simplified(channel.name) == "time" or simplified(channel.measures) == "time":
         return values * float(text.keywords.get("TIMESTEP", "").replace(",", ".") or 1)
     if channel.decades <= 0:

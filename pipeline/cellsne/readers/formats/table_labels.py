@@ -21,7 +21,7 @@ Columns = list[tuple[str, list[str]]]
 def side_frame(
     file: File, layout: TableLayout, labels: list[list[str]], what: str, context: Context
 ) -> pd.DataFrame:
-    """From each row's text fields. `what` the rows are is for the note."""
+    """Names and annotations from each row's text fields. `what` names the rows in a note."""
     columns = [
         (name or f"column_{at + 1}", [label[at] for label in labels])
         for at, name in enumerate(layout.label_columns + layout.trailing_columns)

@@ -69,7 +69,7 @@ class File:
 
     @cached_property
     def versions(self) -> dict[str, tuple[int, str | None]]:
-        """Of the files below a folder, by their paths there, when this object first looked."""
+        """The size and version of each file below a folder, when this object first looked."""
         return {file.path_in(self): version_of(facts) for file, facts in self.contents().items()}
 
     @property

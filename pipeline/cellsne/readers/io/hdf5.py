@@ -56,7 +56,7 @@ class DirectVector:
 
     @classmethod
     def of(cls, file: File, dataset: h5py.Dataset) -> "DirectVector | None":
-        """None where only the library can read the dataset."""
+        """A direct reader of the dataset, or None where only the library can read it."""
         filters = filters_of(dataset)
         known = filters in ((), (_DEFLATE,), (_SHUFFLE, _DEFLATE))
         if not (file.is_local and known) or dataset.file.userblock_size:

@@ -19,7 +19,7 @@ class Reshaped:
 
     @classmethod
     def keeping(cls, dataset: Dataset, cells: np.ndarray, features: np.ndarray) -> "Reshaped":
-        """From two masks."""
+        """The part of a dataset that a mask of cells and a mask of features keep."""
         return cls(dataset, np.flatnonzero(cells), np.where(features, np.cumsum(features) - 1, -1))
 
     @property

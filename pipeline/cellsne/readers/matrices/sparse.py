@@ -77,7 +77,7 @@ def check_offsets(name: str, indptr: np.ndarray, count: int, entries: int) -> No
 
 
 def from_entries(cells: np.ndarray, genes: np.ndarray, values: np.ndarray, shape: Any) -> Csr:
-    """From coordinates in any order."""
+    """Sparse rows from coordinates in any order."""
     from scipy.sparse import coo_matrix
 
     with np.errstate(over="ignore"):

@@ -22,7 +22,7 @@ _log = logging.getLogger("cellsne")
 
 
 class _Parts(NamedTuple):
-    """Of ctrl_AAACCTGA-2. A name that holds no barcode counts as one, whole."""
+    """The parts of a name such as ctrl_AAACCTGA-2. One with no barcode counts as a barcode."""
 
     barcode: str  # AAACCTGA
     library: str  # 2
@@ -82,7 +82,7 @@ class CellNames:
         return found
 
     def find_each_once(self, names: pd.Index, samples: Sequence[str] | None = None) -> np.ndarray:
-        """As `find`, for the distinct cells of another dataset: NOT_FOUND stands for any doubt.
+        """The places of another dataset's distinct cells, with NOT_FOUND wherever in doubt.
 
         If the two share most names as they are, the other names are of other cells.
         """

@@ -89,7 +89,7 @@ def _is_day_number(name: str) -> bool:
 
 
 def make_unique(names: pd.Index) -> pd.Index:
-    """As AnnData does: the first keeps its name, and later ones get -1, -2 and so on."""
+    """Distinct names, as in AnnData: the first stays, and later ones get -1, -2 and so on."""
     if names.is_unique:
         return names
     unique, taken = names.tolist(), set(names)

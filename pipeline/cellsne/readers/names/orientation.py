@@ -24,7 +24,7 @@ _DECISIVE = 0.5
 
 
 def gene_likeness(names: list[str]) -> float:
-    """From -1 for names of cells to 1 for names of genes; 0 where they could be either."""
+    """A score from -1 for names of cells to 1 for names of genes; 0 could be either."""
     names = names[:: max(1, len(names) // 2000)]
     if not names:
         return 0
@@ -40,7 +40,7 @@ def gene_likeness(names: list[str]) -> float:
 
 
 def rows_are_genes(corner: str, rows: list[str], columns: list[str]) -> bool | None:
-    """None if the names do not settle it."""
+    """Whether a table's rows are genes, or None if the names do not settle it."""
     evidence = gene_likeness(rows) - gene_likeness(columns)
     evidence += _DECISIVE * _CORNERS.get(simplified(corner), 0)
     return None if abs(evidence) < _DECISIVE else evidence > 0

@@ -28,7 +28,7 @@ _DECIDE = "--annotations NAME ... says which are annotations, and --annotations 
 
 
 def separate(dataset: Dataset, context: Context, *, guess: bool) -> Dataset:
-    """Without unassigned reads, and with annotations moved to `obs` and `var`."""
+    """The dataset without unassigned reads, and with annotations moved to `obs` and `var`."""
     if context.settings.use_rep not in (None, "X"):
         return dataset
     cells, features = dataset.obs.index, dataset.var.index

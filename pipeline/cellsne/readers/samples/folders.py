@@ -79,7 +79,7 @@ def sample_name(file: File) -> str:
 
 
 def _format_in_folder(file: File, context: Context) -> Format | None:
-    """None for a file that is no sample. A broken one must not drop out of the run unnoticed."""
+    """A file's format, or None if it is no sample. A broken one must not drop out unnoticed."""
     try:
         format = detect(file, context)
     except InputError as error:

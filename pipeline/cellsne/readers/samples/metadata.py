@@ -192,7 +192,7 @@ def _barcode_column(records: Records, cells: CellNames) -> int:
 
 
 def _of_these_cells(tables: list[_Table], cells: CellNames, context: Context) -> list[_Table]:
-    """Without the tables of samples that are not in the run, as a whole GEO series has."""
+    """The tables, less those of samples that are not in the run, as a whole GEO series has."""
     smallest = min(Counter(cells.samples).values())
 
     def is_by_chance(table: _Table) -> bool:

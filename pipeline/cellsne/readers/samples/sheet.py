@@ -60,7 +60,7 @@ def limits_in(columns: Mapping[str, object]) -> dict[str, float]:
 
 
 def position(header: list[str], names: tuple[str, ...]) -> int | None:
-    """Of the first of these columns that a header has, in any letter case."""
+    """The place of the first of these columns that a header has, in any letter case."""
     spelled = [simplified(name) for name in header]
     return next((spelled.index(name) for name in names if name in spelled), None)
 
@@ -70,7 +70,7 @@ def _is_header(fields: list[str]) -> bool:
 
 
 def read_sheet(file: File, context: Context) -> list[SheetRow] | None:
-    """None if the file is some other table."""
+    """The rows of a sample sheet, or None if the file is some other table."""
     lines = [line for line in first_lines(file, context, 20, 2**16) if len(line) < _LONGEST_HEADER]
     separator = find_separator(lines)
     if not any(_is_header(split(line, separator)) for line in lines):

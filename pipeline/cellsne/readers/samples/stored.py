@@ -94,7 +94,7 @@ class StoredSelection(Selection):
 
 
 def restore(samples: Sequence[Sequence[Block]], context: Context) -> list[Dataset]:
-    """From the blocks that `convert` gave for each. Their remarks are added to the context's."""
+    """Each sample's dataset, from the blocks of `convert`. Their remarks go to the context."""
     gene_lists: dict[str, tuple[pd.DataFrame, np.ndarray]] = {}
     datasets = []
     for blocks in samples:

@@ -147,7 +147,7 @@ def _core(name: str) -> str:
 
 
 def one_version_each(samples: list[Sample], context: Context) -> list[Sample]:
-    """Of the versions in one folder, the best. Those that the user named get only a warning."""
+    """Keeps the best of the versions in one folder. Those that the user named get a warning."""
     versions = [_Version(s) for s in samples if len(s.dataset.obs) >= _LEAST_CELLS]
     if len(versions) < 2 or not context.rules.drops_repeated_cells:
         return samples

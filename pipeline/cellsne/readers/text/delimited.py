@@ -87,7 +87,7 @@ def find_separator(lines: list[str]) -> str:
 
 
 def trimmed(fields: list[str]) -> list[str]:
-    """Without the empty fields that trailing separators leave."""
+    """The fields, less the empty ones that trailing separators leave."""
     end = len(fields)
     while end and not fields[end - 1]:
         end -= 1

@@ -51,7 +51,7 @@ class _Reference:
 def project(
     run: StoredRun, inputs: Inputs, labels: Sequence[str], given: Mapping[str, Any], threads: int
 ) -> Contents:
-    """`given` holds the settings for reading the new cells."""
+    """Places new cells on a run's map. `given` holds the settings for reading them."""
     positions = run.map.positions
     obs = result_obs(run)
     reference = _Reference(run, join(run[pca.STAGE].representation).x, obs, threads)
