@@ -102,3 +102,22 @@ def test_genes_are_not_called_without_an_effect():
     found = compare_genes(rng.poisson(rng.gamma(10, means / 10)), model("ab" * 4))
     assert len(found.genes) == 60
     assert np.nanmin(found.padj) > 0.05
+
+
+@pytest.mark.parametrize(
+    ("condition", "others"),
+    [("ab" * 4, {"donor": [1, 1, 2, 2, 3, 3, 4, 4]}), ("aabbcc", {}), ("ab" * 7, {})],
+)
+def test_batched_fits_are_those_of_pydeseq2s_own_loops(condition, others, monkeypatch):
+    own = pytest.importorskip("pydeseq2.default_inference").DefaultInference
+    rng, design = np.random.default_rng(1), model(condition, **others)
+    means = rng.lognormal(2.5, 1.5, 70) * rng.uniform(0.5, 2, (len(condition), 1))
+    shape = rng.choice([2, 20, 1e6], 70)
+    sums = rng.poisson(rng.gamma(shape, means / shape))
+    # Genes that one condition lacks, and an outlier.
+    sums[np.array(list(condition)) == "a", :4], sums[1, 5] = 0, 5000
+    ours = compare_genes(sums, design)
+    monkeypatch.setattr("cellsne.analysis.batched_inference.BatchedInference", own)
+    theirs = compare_genes(sums, design)
+    for name in ("log2_fold_change", "standard_error", "pvalue", "padj"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 2e-3, 1e-4)

@@ -67,6 +67,9 @@ def _fit(counts: np.ndarray, model: Model) -> np.ndarray:
     from pydeseq2.dds import DeseqDataSet
     from pydeseq2.ds import DeseqStats
 
+    from cellsne.analysis.batched_inference import BatchedInference
+
+    inference = BatchedInference(n_cpus=1)
     samples = pd.Index(map(str, range(len(counts))))
     terms = [f"term{number}" for number in range(model.matrix.shape[1])]
     data = DeseqDataSet(
@@ -75,13 +78,13 @@ def _fit(counts: np.ndarray, model: Model) -> np.ndarray:
         design=pd.DataFrame(model.matrix, samples, terms),
         # The median of ratios needs a gene that every sample has.
         size_factors_fit_type="ratio" if counts.all(axis=0).any() else "poscounts",
-        n_cpus=1,
+        inference=inference,
         quiet=True,
     )
     data.deseq2()
     tables = []
     for contrast in np.eye(len(terms))[: len(model.conditions)]:
-        test = DeseqStats(data, contrast, n_cpus=1, quiet=True)
+        test = DeseqStats(data, contrast, inference=inference, quiet=True)
         test.summary()
         tables.append(test.results_df[["baseMean", "log2FoldChange", "lfcSE", "pvalue", "padj"]])
     return np.array(tables, float).transpose(2, 0, 1)
