@@ -3,7 +3,7 @@ FROM python:3.12-slim
 COPY pyproject.toml README.md LICENSE /source/
 COPY pipeline /source/pipeline
 # Bokeh draws Dask's dashboard.
-RUN pip install --no-cache-dir "/source[cluster,harmony,s3]" "bokeh>=3.1" && rm -rf /source
+RUN pip install --no-cache-dir "/source[cluster,compare,harmony,s3]" "bokeh>=3.1" && rm -rf /source
 
 # A new named volume takes its owner from the folder that it is mounted on.
 RUN useradd --create-home --uid 1000 cellsne \

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import anndata
 import numpy as np
@@ -11,6 +12,7 @@ from cellsne.analysis.known_genes import blood_markers
 from cellsne.analysis.suggestions import Profiles, suggest
 from cellsne.preprocess.named_sets import read_sets
 from cellsne.stages.columns import result_obs
+from cellsne.stages.inherited import read_file
 from tests.support.reports import page_data, parts_of
 from tests.support.studies import SETTINGS, TYPES, marker_table
 
@@ -120,3 +122,13 @@ def test_random_lists_of_genes_seldom_name_a_cluster():
     profiles = Profiles(means=means, shares=-np.expm1(-means))
     tables = ({str(n): rng.choice(2000, size) for n in range(10)} for size in (8, 20, 100) * 5)
     assert np.mean([bool(each.name) for t in tables for each in suggest(profiles, t)]) < 0.1
+
+
+def test_inherited_columns_of_format_1_are_read_and_damage_is_explained(tmp_path):
+    sample = Path(__file__).with_name("inherited-v1.npys")
+    columns = read_file(str(sample))
+    assert columns["doublet_score"].to_dict() == {"a": 0.25, "b": 0.5}
+    assert columns["parent_label"].dropna().to_dict() == {"a": "T"}
+    (tmp_path / "cut").write_bytes(sample.read_bytes()[:300])
+    with pytest.raises(cellsne.InputError, match="damaged"):
+        read_file(str(tmp_path / "cut"))

@@ -42,9 +42,8 @@ def execute(args: Namespace) -> int:
     print(f"\n{'cluster':<{left}}     cells  {'name':<{width}}  confidence  evidence")
     for row in table.itertuples():
         name = f"{row.name or '-':<{width}}"
-        print(
-            f"{row.cluster:<{left}}{row.n_cells:>10,}  {name}{row.confidence:>12.2f}  {row.evidence}"
-        )
+        size = f"{row.cluster:<{left}}{row.n_cells:>10,}"
+        print(f"{size}  {name}{row.confidence:>12.2f}  {row.evidence}")
     folder, file = shown(run.path), f"{shown(run.path)}/{suggest.SUGGESTIONS}"
     print(f"\nwrote {file}, from {run.settings.suggest_source}. Check the names, then store them:")
     print(f"  cellsne label {shlex.quote(folder)} {shlex.quote(file)}")

@@ -26,8 +26,9 @@ def charts_of_run(
         style, groups=groups, stored_colors=colorings.input_colors, method=colorings.layout.name
     )
     split = None if split_by is None else colorings[split_by]
-    columns = [(_TITLES.get(key, key), values) for key, values in colorings.several(keys)]
-    return map_charts(colorings.layout.positions, make_panels(columns, style, split), style)
+    panels = make_panels(colorings.several(keys), style, split)
+    panels = [replace(panel, title=_TITLES.get(panel.title, panel.title)) for panel in panels]
+    return map_charts(colorings.layout.positions, panels, style)
 
 
 def map_charts(positions: np.ndarray, panels: Sequence[Panel], style: Style) -> list[Chart]:
@@ -45,7 +46,7 @@ def map_charts(positions: np.ndarray, panels: Sequence[Panel], style: Style) -> 
             names = panel.column.names
             key = (0.85 * label_room(names) + 14) * -(-min(len(names), 120) // 20)
         return Chart(
-            partial(draw, panel), _SIDE + key, lambda width: np.clip(width - key, 30, 130) + 8
+            partial(draw, panel), _SIDE + key, lambda width: np.clip(width - key, 30, 100) + 8
         )
 
     return list(map(chart, panels))

@@ -28,7 +28,7 @@ def as_file(columns: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def _read(path: str) -> pd.DataFrame:
+def read_file(path: str) -> pd.DataFrame:
     storage, name = open_parent(path)
     content = io.BytesIO(storage.read(name))
     try:
@@ -46,7 +46,7 @@ def _read(path: str) -> pd.DataFrame:
 def _compute(context: Context) -> Metadata:
     def join() -> Arrays:
         obs = context.cell_metadata.obs()
-        columns = _read(str(context.settings.inherited)).reindex(obs.index)
+        columns = read_file(str(context.settings.inherited)).reindex(obs.index)
         joined = with_columns(obs, {str(name): values for name, values in columns.items()})
         table = JoinedTable(facts=frames.pack_json({"notes": [], "warnings": []}))
         return table.with_arrays(frames.pack(joined, "obs")).block.load()

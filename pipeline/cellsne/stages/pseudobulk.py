@@ -11,6 +11,7 @@ from cellsne.core.groups import Groups
 from cellsne.core.records import Record
 from cellsne.errors import InputError
 from cellsne.execution.budget import MemoryEstimate
+from cellsne.preprocess.sums import shares_of
 from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
@@ -66,11 +67,20 @@ def _compute(context: Context) -> Pseudobulk:
     samples = runner.once("samples", _samples, context.columns, kept, settings.compare_sample)
     groups = runner.once("groups", _groups, context.columns, kept, settings.compare_groups)
     sizes = runner.once("sizes", _count, samples, groups)
-    parts = None
-    if settings.compare_genes:
-        given = source, kept.shares, samples, groups, len(sizes.totals)
-        parts = runner.map("sums", _sum, len(kept.shares), *given)
+    count = len(sizes.totals)
+    parts = sum_counts(context, samples, groups, count) if settings.compare_genes else None
     return Pseudobulk(samples, groups, sizes, source.shape[1], parts)
+
+
+def sum_counts(
+    context: Context, samples: Grouping, groups: Grouping, count: int
+) -> Sequence[PoolSums]:
+    """The pass over the input. `count` is the number of samples."""
+    # Each task stores a row for every pool that it meets, so tasks are few.
+    blocks = context.source.n_blocks
+    shares = shares_of(blocks, max(round(blocks**0.5), 8))
+    given = context.source, shares, samples, groups, count
+    return context.runner.map("sums", _sum, len(shares), *given)
 
 
 def _samples(columns: Columns, kept: filter.Filtered, names: Sequence[str]) -> Grouping:
