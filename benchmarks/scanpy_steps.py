@@ -26,7 +26,10 @@ STEPS = {
     # Scanpy's fastest form, which its tutorial uses.
     "leiden": lambda tool, adata: tool.tl.leiden(adata, flavor="igraph", n_iterations=2),
     "umap": lambda tool, adata: tool.tl.umap(adata),
-    "markers": lambda tool, adata: tool.tl.rank_genes_groups(adata, "leiden", method="wilcoxon"),
+    # Of every second gene, since Scanpy takes minutes over all of them.
+    "markers": lambda tool, adata: tool.tl.rank_genes_groups(
+        adata, "leiden", method="wilcoxon", mask_var=np.arange(adata.n_vars) % 2 == 0
+    ),
 }
 # Enough for each tool to take its approximate search, as it does on all the cells.
 WARM_UP_CELLS = {"scanpy": 8200, "cellsne": 17_000}

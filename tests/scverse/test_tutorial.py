@@ -64,7 +64,8 @@ def test_pbmc3k_gives_scanpys_results_and_all_its_plots(shared_data, tmp_path):
     adata = anndata.read_h5ad(tmp_path / "result.h5ad")
     assert_as_scanpy(adata, None, ["0", "5"])
     axes = draw_the_plots(adata)
-    assert "CD79A" in [label.get_text() for label in axes["mainplot_ax"].get_xticklabels()]
+    drawn = {label.get_text() for label in axes["mainplot_ax"].get_xticklabels()}
+    assert drawn >= set(adata.uns["rank_genes_groups"]["names"][0])
     b_cells = adata.obs.groupby("leiden", observed=True)["B"].mean().idxmax()
     assert "CD79A" in list(sc.get.rank_genes_groups_df(adata, group=b_cells)["names"][:5])
     assert np.isfinite(adata.obsm["X_umap"]).all()

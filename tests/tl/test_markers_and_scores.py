@@ -49,7 +49,7 @@ def test_markers_are_scanpys(adata, given):
 def test_ties_are_corrected_as_scipy_corrects_them(adata, reference):
     tl.rank_genes_groups(adata, "kind", use_raw=False, reference=reference, tie_correct=True)
     found, kind = adata.uns["rank_genes_groups"], adata.obs["kind"]
-    x = adata[:, found["names"]["a"]].X
+    x = adata[:, found["names"]["a"]].X.astype(float)
     others = x[kind != "a"] if reference == "rest" else x[kind == reference]
     expected = mannwhitneyu(x[kind == "a"], others, use_continuity=False).pvalue
     np.testing.assert_allclose(found["pvals"]["a"], np.nan_to_num(expected, nan=1), rtol=1e-9)
