@@ -69,3 +69,15 @@ def test_random_sets_of_cells_have_no_top_genes(tmp_path):
     test = compared(matrix, rng.integers(3, size=600))
     assert 0.02 < (test.p_values < 0.05).mean() < 0.07
     assert test.adjusted_p_values.min() > 0.05
+
+
+def test_version_1_stores_these_arrays(tmp_path):
+    """Runs keep them, so a change here must raise the stage's version."""
+    dense = np.float32([[2, 0, 0], [-1, 0, 5], [2, 0, 0], [0.5, 0, 0]])
+    (band,) = turned(dense, [0, 3, 4], tmp_path)[0].bands
+    assert {name: (a.dtype.name, a.tolist()) for name, a in band.block.load().items()} == {
+        "starts": ("int64", [[0, 0], [4, 3], [4, 3], [5, 4]]),
+        "cells": ("uint32", [1, 3, 0, 2, 1]),
+        "values": ("float32", [-1, 0.5, 2, 5]),
+        "ties": ("uint32", [1, 1, 2, 1]),
+    }

@@ -282,6 +282,9 @@ def test_map_these_cells_makes_a_run_and_opens_it(blank, address, folder):
     page.click("#tab-selection")
     page.click("#map-cells")
     page.shows("#mapping", "Mapping 200 cells")
+    page.click("#mapping .cancel")
+    page.shows("#mapping", "Cancelled")
+    page.click("#mapping button")
     page.page.wait_for_url("**/subsets/**", timeout=300_000)
     assert legend(page.ready(), "cell_type") == {"type 1": 100, "type 2": 100}
     search(page, "CD3E", "CD3E")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.core.groups import CLUSTER, RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
+from cellsne.core.groups import CLUSTER, COARSE_LABEL, FINE_CLUSTER, RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import color_range
 from cellsne.plotting.palette import colors_of
@@ -21,6 +21,8 @@ _COPIES = {CLUSTER: TSNE_CLUSTER, "n_genes": "n_genes_by_counts"}
 # The run's own columns: what the page calls them, and what it says of them.
 _OWN = {
     TSNE_CLUSTER: ("Clusters", "Clusters of similar cells, each with the genes that tell it best."),
+    FINE_CLUSTER: ("Finer clusters", "Found at a higher resolution, to show rare types."),
+    COARSE_LABEL: ("Your coarser names", ""),
     RELIABILITY: (
         "Reliability",
         "1 if a cell's nearest cells in the data lie next to it on the map; 0 if they lie no "

@@ -17,6 +17,7 @@ _STAGES = {
     "affinity": "affinities",
     "embed": "the map",
     "quality": "its measures",
+    "by_gene": "counts by gene",
 }
 
 

@@ -177,12 +177,17 @@ class _Subset(_OfRun):
     masks = 1
 
     async def post(self, _: str) -> None:
-        if self.site.mapping.locked():
-            raise Refusal(409, "Other cells are being mapped. Wait for those, or cancel them.")
-        async with self.site.mapping:
-            if (cells := await self.in_thread(self.cells)).sum() < FEWEST_CELLS:
-                raise Refusal(409, f"A map needs {FEWEST_CELLS} or more cells.")
+        if (cells := await self.in_thread(self.cells)).sum() < FEWEST_CELLS:
+            raise Refusal(409, f"A map needs {FEWEST_CELLS} or more cells.")
+        try:
+            # One that was just cancelled takes a moment to stop.
+            await asyncio.wait_for(self.site.mapping.acquire(), 2)
+        except TimeoutError:
+            raise Refusal(409, "Other cells are being mapped. Wait, or cancel those.") from None
+        try:
             await self.stream(self._job(cells))
+        finally:
+            self.site.mapping.release()
 
     def _job(self, cells: np.ndarray) -> Job:
         parent = self.served
