@@ -14,14 +14,8 @@ from tests.support.reports import open_chromium, page_data
 
 OPENINGS = 3
 # Seconds from the start of the navigation to the first frame with the map, and to the file's end.
-OPENED = """
-const drawn = new Promise((done) => new MutationObserver(() => {
-  if (!document.body?.classList.contains("ready")) return;
-  requestAnimationFrame(() => setTimeout(() => done(performance.now() / 1000)));
-}).observe(document, { subtree: true, attributeFilter: ["class"] }));
-const read = new Promise((done) => addEventListener("load", () => done(performance.now() / 1000)));
-window.opened = Promise.all([drawn, read]);
-"""
+DRAWN = '() => performance.getEntriesByName("map drawn")[0].startTime / 1000'
+READ = '() => performance.getEntriesByType("navigation")[0].loadEventEnd / 1000'
 FRAMES = """async (count) => {
   const map = document.getElementById("map");
   const start = performance.now();
@@ -41,9 +35,9 @@ def page_row(browser, report: Path) -> list[object]:
         for context in browser.contexts:
             context.close()
         page = browser.new_page(viewport={"width": 1440, "height": 900})
-        page.add_init_script(OPENED)
         page.goto(report.resolve().as_uri())
-        openings.append(page.evaluate("opened"))
+        page.wait_for_selector("body.ready")
+        openings.append((page.evaluate(DRAWN), page.evaluate(READ)))
     page.evaluate(FRAMES, 10)
     frames = page.evaluate(FRAMES, 120)
     start = time.perf_counter()

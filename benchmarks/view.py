@@ -13,7 +13,7 @@ import numpy as np
 
 import cellsne
 from benchmarks.measure import CELLSNE, GIB, print_table
-from benchmarks.report import FRAMES
+from benchmarks.report import DRAWN, FRAMES
 from cellsne.store.manifest import LABELS
 from tests.report.browsers import BROWSERS
 from tests.report.steps import lasso, name_selection, selected
@@ -60,7 +60,7 @@ def column(page, run: Path) -> dict[str, str]:
     start = time.perf_counter()
     with viewing(run) as (address, pid):
         started = time.perf_counter() - start
-        opened = timed(lambda: page.open(address))
+        opened = page.open(address).evaluate(DRAWN)
         shown = [page.evaluate(GENE, gene) for gene in stored.source.var().index[genes]]
         page.evaluate(FRAMES, 10)
         frames = page.evaluate(FRAMES, 120)

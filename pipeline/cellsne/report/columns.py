@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cellsne.core.groups import CLUSTER, COARSE_LABEL, FINE_CLUSTER, RELIABILITY, STABILITY, TSNE_CLUSTER, Groups
+from cellsne.core.groups import (
+    CLUSTER,
+    COARSE_LABEL,
+    FINE_CLUSTER,
+    RELIABILITY,
+    STABILITY,
+    TSNE_CLUSTER,
+    Groups,
+)
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import color_range
 from cellsne.plotting.palette import colors_of

@@ -24,13 +24,12 @@ _NAME_COLORS = 128
 
 
 def shared_data(colorings: Colorings, cells: np.ndarray) -> dict[str, Any]:
-    """All but the values of `cells`, which are the kept cells that the page has, in its order."""
+    """All but the sections and the values of `cells`: the kept cells that the page has."""
     run, names = colorings.run, colorings.genes
     default = colorings.resolve(colorings.default)
     samples = qc.find_samples(run, colorings.input_obs)
     has_genes = run.kept.gene_table is not None
     aliases = [each for each in names.spellings if has_genes and each != names.symbols]
-    sections = (section(colorings) for section in SECTIONS)
     return {
         "facts": _facts(run),
         "cells": run.kept.cells,
@@ -49,8 +48,12 @@ def shared_data(colorings: Colorings, cells: np.ndarray) -> dict[str, Any]:
         "palette": group_colors(_NAME_COLORS),
         "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
         "missing": MISSING,
-        "sections": [_plain(section, cells) for section in sections if section],
     }
+
+
+def section_entries(colorings: Colorings, cells: np.ndarray) -> list[dict[str, Any]]:
+    sections = (section(colorings) for section in SECTIONS)
+    return [_plain(section, cells) for section in sections if section]
 
 
 def layout_entry(name: str, positions: np.ndarray) -> dict[str, Any]:

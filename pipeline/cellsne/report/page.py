@@ -17,7 +17,7 @@ from cellsne.report.columns import (
     gene_levels,
     marker_genes,
 )
-from cellsne.report.data import layout_entry, shared_data
+from cellsne.report.data import layout_entry, section_entries, shared_data
 from cellsne.report.genes import GeneSample, sample_genes
 from cellsne.report.packing import pack
 from cellsne.report.template import render
@@ -62,6 +62,7 @@ def report_page(colorings: Colorings) -> list[bytes]:
         if "groups" in entry:
             entry["groups"] = pack(entry["groups"])
     data["columns"] = entries
+    data["sections"] = section_entries(colorings, cells)
     data["layouts"] = [layout_entry(each.name, each.positions[cells]) for each in all_layouts(run)]
     data["cellNames"] = pack(names[cells].tolist())
     data["genes"]["featured"] = _featured(colorings, genes, cells)

@@ -33,7 +33,10 @@ async function start(report) {
   buildNaming(scene);
   buildComposition(scene);
   await keepLink(scene, view);
-  buildSections(scene);
+  // The map is on the screen before the rest is built.
+  await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
+  performance.mark("map drawn");
+  await buildSections(scene);
   document.body.classList.add("ready");
 }
 

@@ -117,8 +117,8 @@ interface Report {
   palette: string[];
   ramp: string[];
   missing: string;
-  sections: Section[];
   /** Only in a file. */
+  sections: Section[];
   cellNames: string[];
   geneSample: GeneSample | null;
   /** Only from a server. */
@@ -145,6 +145,7 @@ interface NameStore {
 interface Source {
   report: Report;
   nameStore: NameStore;
+  sections(): Promise<Section[]>;
   loadColumn(column: Column): Promise<void>;
   loadLayout(layout: Layout): Promise<void>;
   geneValues(gene: number): Promise<Scaled>;

@@ -104,6 +104,11 @@ class _Page(_OfRun):
         await self.send("text/html; charset=utf-8", self.served.page)
 
 
+class _Sections(_OfRun):
+    async def get(self, _: str) -> None:
+        await self.send("application/json", lambda: self.served.sections)
+
+
 class _Column(_OfRun):
     async def get(self, _: str) -> None:
         if (key := self.argument("key")) not in self.served.column_keys:
@@ -211,6 +216,7 @@ def application(site: Site, token: str, pool: Executor, writer: Executor) -> web
     """`writer` has one thread, so that slow storage holds up nothing but the storing of names."""
     routes: dict[str, type[Guarded]] = {
         "": _Page,
+        "api/sections": _Sections,
         "api/column": _Column,
         "api/layout": _Layout,
         "api/genes/([0-9]{1,9})": _Gene,

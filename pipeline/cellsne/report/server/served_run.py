@@ -4,6 +4,7 @@ import io
 import logging
 import os
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,8 @@ from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.plotting.colorings import Colorings
 from cellsne.report.columns import asked_genes, column_values, describe_columns, marker_genes
-from cellsne.report.data import drawn, shared_data
-from cellsne.report.packing import pack
+from cellsne.report.data import drawn, section_entries, shared_data
+from cellsne.report.packing import pack, script_safe_json
 from cellsne.report.server import subsets
 from cellsne.report.server.genes import Job, open_genes
 from cellsne.report.server.names import Names
@@ -90,6 +91,11 @@ class ServedRun:
         if names.names and self.run.settings.color in (None, LABEL):
             data["color"] = LABEL
         return render(parse(self.run.path).name, data)
+
+    @cached_property
+    def sections(self) -> bytes:
+        """These take several passes over the cells, so the map does not wait for them."""
+        return script_safe_json(section_entries(self._colorings, self._order)).encode()
 
     def column(self, key: str) -> bytes:
         return _little_endian(column_values(self._colorings[key], self._order))

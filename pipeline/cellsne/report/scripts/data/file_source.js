@@ -49,6 +49,10 @@ export class FileSource {
     addEventListener("storage", ({ key }) => key === this.nameStore.key && this.nameStore.load());
   }
 
+  async sections() {
+    return this.report.sections;
+  }
+
   async loadColumn() {}
 
   async loadLayout() {}

@@ -2,6 +2,7 @@
 
 import { bitsOf } from "../lib/masks.js";
 import { Problem } from "../lib/problem.js";
+import { readPacked } from "./packing.js";
 import { ServerNames } from "./server_names.js";
 
 const GONE =
@@ -56,6 +57,10 @@ export class ServerSource {
     this.#arrays.set(path, array);
     array.catch(() => this.#arrays.delete(path));
     return array;
+  }
+
+  async sections() {
+    return readPacked(await (await ask("sections")).text());
   }
 
   /** @param {Column} column */

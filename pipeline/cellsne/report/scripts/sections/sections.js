@@ -114,8 +114,8 @@ const stack = (scene, parts) =>
   element("div", { className: "stack" }, ...parts.map((part) => build(scene, part)));
 
 /** @param {Scene} scene */
-export function buildSections(scene) {
-  for (const { id, title, lead, nav, flag, folded, parts } of scene.report.sections) {
+export async function buildSections(scene) {
+  for (const { id, title, lead, nav, flag, folded, parts } of await scene.source.sections()) {
     const name = element("h2", {}, title);
     const body = [
       ...(lead ? [element("p", { className: "lead" }, lead)] : []),
