@@ -66,6 +66,8 @@ def test_the_methods_state_what_was_done(tmp_path):
     assert listed["n_iter"] == "330"
     # These were left open, and a value was used.
     assert (listed["min_genes"], listed["momentum"], listed["init"]) == ("200", "0.8", "pca")
+    assert (listed["layer"], listed["perplexity_weights"]) == ("X", "equal")
+    assert listed["max_mito"] == "none"
 
 
 @pytest.mark.parametrize("has_them", [True, False])

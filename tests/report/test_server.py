@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 from urllib.parse import quote, urlsplit
@@ -20,6 +21,7 @@ from anndata import read_h5ad
 import cellsne
 from cellsne.analysis import by_gene
 from cellsne.cli.main import main
+from cellsne.plotting.colorings import Colorings
 from cellsne.report.server import subsets
 from cellsne.report.server.serving import serving
 from cellsne.results.label_table import clusters_of, read_label_table
@@ -38,6 +40,9 @@ from tests.report.steps import (
     selected,
 )
 from tests.support.reports import points, typed_counts
+
+SWATCHES = """() => [...document.querySelectorAll("#legend .swatch")].map(
+  ({ style }) => style.backgroundColor.match(/\\d+/g).map(Number))"""
 
 
 class Client:
@@ -270,6 +275,9 @@ def test_the_served_page_shows_genes_compares_and_stores_names_as_typed(blank, a
     page.shows("#names-note", "Stored in the run.")
     lassoed = dict.fromkeys(index[7::100], MARKUP[0])
     assert read_labels(run) == dict.fromkeys(index[3::4], "Tü") | lassoed
+    page.color_by("Your names")
+    stored = Colorings(cellsne.open(folder)).colors("cellsne_label")
+    assert page.evaluate(SWATCHES)[:-1] == [list(bytes.fromhex(c[1:])) for c in stored.values()]
     page.click("#undo")
     page.until(lambda: read_labels(run) == lassoed)
     assert legend(page.reload()) == {MARKUP[0]: 4, "no label": 396}
@@ -350,3 +358,17 @@ def test_the_command_opens_a_browser_without_the_token_and_ends_with_the_names_i
         assert "result.h5ad" in process.stdout.read()
     assert process.returncode == 0
     assert (read_h5ad(folder / "result.h5ad").obs.cellsne_label == "T").sum() == 7
+
+
+@pytest.mark.filterwarnings("ignore::cellsne.CellsneWarning")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_released_folder_is_served_and_takes_names(release, tmp_path):
+    with tarfile.open(Path(__file__).parents[1] / f"compat/samples/{release}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    run = cellsne.open(tmp_path / "sample/table")
+    with serving(run.path) as server:
+        client, some = Client(server.address), np.arange(run.kept.cells) < 9
+        assert json.loads(client.get("/api/sections"))[0]["id"] == "samples"
+        assert client.job("/api/top-genes", some, ~some)[-1]["result"]["rows"]
+        client.name("new", some)
+    assert list(read_labels(run).values()).count("new") == 9

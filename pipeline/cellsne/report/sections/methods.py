@@ -36,16 +36,20 @@ def every_setting(run: StoredRun) -> list[tuple[str, str]]:
     """Those that the run's stages read, with the values chosen for any that were left open."""
     read = {name for stage in run.stages for name in stage.settings_read(run.settings)}
     chosen = {name: value for stage in run.stages for name, value in stage.chosen(run).items()}
+    values = {name: chosen.get(name, getattr(run.settings, name)) for name in read}
     return [
-        (name, redact(_text(chosen.get(name, getattr(run.settings, name)))))
-        for name in DECLARED
-        if name in read
+        (name, redact(_text(values[name])) or _unset(name)) for name in DECLARED if name in read
     ]
 
 
+def _unset(name: str) -> str:
+    """What the setting's help says that it does then."""
+    return DECLARED[name].declaration.help.partition(" (default: ")[2].removesuffix(")") or "none"
+
+
 def _text(value: Any) -> str:
-    if value is None or (isinstance(value, tuple) and not value):
-        return "none"
+    if value is None:
+        return ""
     if isinstance(value, tuple):
         return ", ".join(map(_text, value))
     if isinstance(value, bool):

@@ -17,7 +17,7 @@ import { cellCount, rounded } from "../lib/format.js";
 
 export const [BACKDROP, BLANK, COLORED] = [0, 1, 2];
 const PALE = "#eceef1";
-const SELECTED = "#f0459b";
+const SELECTED = "#f98cc6";
 const COMPARED = "#ff8c1a";
 
 /** @param {Report} report @param {Grouping} column @param {CellSelection} selection @returns {Coloring} */

@@ -2,6 +2,7 @@
 
 import { naturalOrder, percent } from "../lib/format.js";
 import { crossTable, sum } from "../lib/masks.js";
+import { nameColors } from "./name_colors.js";
 
 // Under this share, a cluster's commonest name does not stand for it.
 const NEARLY_ALL = 0.9;
@@ -17,6 +18,9 @@ export const tidy = (typed) =>
     .normalize()
     .replace(/[\s\p{Cc}]+/gu, " ")
     .trim();
+
+/** @param {{ size: number }[]} parts */
+const shareOfFirst = (parts) => parts[0]?.size / sum(parts.map(({ size }) => size));
 
 /** Fires "edit" when the reader changes a name, and then "change", as it does for any cause. */
 export class Names extends EventTarget {
@@ -202,18 +206,24 @@ export class Names extends EventTarget {
     const { values } = this.column;
     for (let cell = 0; cell < codes.length; cell++) values[cell] = groupOf[codes[cell]];
     this.column.unlabeled = sizes[0];
-    this.column.groups = used.map((code, group) => ({
-      id: vocabulary[code],
-      name: vocabulary[code],
-      size: sizes[code],
-      color: report.palette[group % report.palette.length],
-    }));
     this.parts = this.found.map((_, cluster) =>
       [0, ...used]
         .map((code) => ({ name: vocabulary[code], size: counts[cluster][code] }))
         .filter(({ size }) => size)
         .sort((a, b) => b.size - a.size),
     );
+    const ofMost = this.parts.map((parts) => (shareOfFirst(parts) > 0.5 ? parts[0].name : ""));
+    const colors = nameColors(
+      used.map((code) => vocabulary[code]),
+      ofMost,
+      report.palette,
+    );
+    this.column.groups = used.map((code, group) => ({
+      id: vocabulary[code],
+      name: vocabulary[code],
+      size: sizes[code],
+      color: colors[group],
+    }));
     this.#retitleClusters();
   }
 
@@ -229,7 +239,7 @@ export class Names extends EventTarget {
           name: `${group.id}: ${name}`,
           color: this.found[whole.indexOf(name)].color,
         };
-      const share = parts[0]?.name ? parts[0].size / sum(parts.map(({ size }) => size)) : 0;
+      const share = parts[0]?.name ? shareOfFirst(parts) : 0;
       return share < NEARLY_ALL
         ? group
         : { ...group, name: `${group.id}: ${parts[0].name} (${percent(share)})` };
