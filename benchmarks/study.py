@@ -75,16 +75,13 @@ def run(data: Path, *flags: object, is_fresh: bool = True, release: Path | None 
 
 
 def whole(release: Path | None) -> None:
-    sheet, rows = study(100, 5000), []
-    for name, own in {
-        "This release": None,
-        **({"Release 0.3": release} if release else {}),
-    }.items():
+    sheet, rows = study(101, 5000), []
+    releases = {"Release 0.3": release} if release else {}
+    for name, own in {**releases, "This release": None}.items():
         # Compiles the kernels.
-        run(first_rows(sheet, 11), *FLAGS, release=own)
-        rows.append((name, run(sheet, *FLAGS, release=own)))
-    run(first_rows(sheet, 99), *FLAGS)
-    rows.append(("The hundredth sample, added", run(sheet, *FLAGS, is_fresh=False)))
+        run(first_rows(sheet, 5), *FLAGS, release=own)
+        rows.append((name, run(first_rows(sheet, 100), *FLAGS, release=own)))
+    rows.append(("One more sample", run(sheet, *FLAGS, is_fresh=False)))
     table = [(name, done.seconds, done.peak_bytes >> 20) for name, done in rows]
     print_table("100 samples of 5,000 cells", ["Run", "Seconds", "Peak MiB"], table)
 

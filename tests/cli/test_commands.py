@@ -69,7 +69,7 @@ def test_a_terminal_gets_bars(reference, tmp_path):
     arguments = ["run", reference.counts, "--out", tmp_path, "--until", "filter", *FLAGS]
     with subprocess.Popen([*CELLSNE, *arguments], stderr=theirs, stdout=subprocess.DEVNULL):
         shown = b""
-        while b"filter      done" not in shown:
+        while b"filter       done" not in shown:
             shown += os.read(ours, 4096)
     os.close(theirs)
     os.close(ours)

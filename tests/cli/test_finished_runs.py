@@ -68,6 +68,13 @@ def test_clusters_and_names_are_read_as_spreadsheets_and_macs_write_them(run):
     assert obs_of(run)["cellsne_label"].tolist() == ["Müller"] * 200
 
 
+def test_a_table_of_names_needs_no_header(run):
+    assert label(run, "1,T\n2,B\n") == 0
+    obs = obs_of(run)
+    expected = obs["tsne_cluster"].astype(str).map({"1": "T", "2": "B"})
+    assert obs["cellsne_label"].astype(object).equals(expected.astype(object))
+
+
 @pytest.mark.parametrize(
     ("table", "said"),
     [
@@ -75,7 +82,7 @@ def test_clusters_and_names_are_read_as_spreadsheets_and_macs_write_them(run):
         ("cluster,name\n1.5,T\n", "no cluster '1.5'"),
         ("cluster,name\n1,T\n1,B\n", "lines 2 and 3"),
         ("cell,name\nAAAC,T\n", "no row matches a cell"),
-        ("1,T\n2,B\n", "cluster,name or cell,name"),
+        ("1,T,x\n2,B,y\n", "cluster,name or cell,name"),
         ("cluster,name,clustering\n1,T,k0\n", "other clusters"),
         ("PK\x03\x04", "Save it as CSV"),
     ],

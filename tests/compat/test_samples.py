@@ -60,9 +60,9 @@ def test_the_old_command_reuses_all_up_to_p_and_keeps_the_old_map(expected, name
     old, before = cellsne.open(name), finished_blocks(name)
     positions, obs = old["embed"].positions, old.to_anndata().obs
     for _ in range(2):
-        # With a batch key, genes are now scaled unless that is declined.
-        unscaled = ["--no-scale"] if name == "table" else []
-        assert main(["run", *expected["commands"][name], *unscaled, "--out", name]) == 0
+        # With a batch key, the defaults have changed, as the upgrade notes say.
+        as_then = ["--no-scale", "--batch-method", "harmonypy"] if name == "table" else []
+        assert main(["run", *expected["commands"][name], *as_then, "--out", name]) == 0
         theirs, ours = old.manifest["stages"], cellsne.open(name).manifest["stages"]
         for stage in UP_TO_P & theirs.keys() | ({"ingest"} if name == "plain" else set()):
             assert ours[stage] == theirs[stage]

@@ -147,7 +147,7 @@ class _Search:
         return merged
 
     def _measured(self, network: Network, node_of: np.ndarray) -> Communities:
-        """With each node as a community."""
+        """The partition that makes each node a community, with its modularity."""
         spans = zip(network.firsts.tolist(), network.lasts.tolist(), strict=True)
         between = sum(network.weights[first:last].sum(dtype=float) for first, last in spans)
         expected = self.penalty * np.square(network.strength).sum()

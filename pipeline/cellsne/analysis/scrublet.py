@@ -133,7 +133,7 @@ def _valley(values: np.ndarray) -> float | None:
 
 
 def _variable_genes(counts: Csr, genes: int) -> np.ndarray:
-    """By the cut-offs that `scanpy.pp.highly_variable_genes` has by default."""
+    """A mask of the genes that pass the default cut-offs of `scanpy.pp.highly_variable_genes`."""
     depths, sums = cell_sums(counts, np.ones(genes))[0], GeneSums.zeros(1, genes)
     sums.add(counts, weights=Transform("log1p", float(np.median(depths))).factors(depths))
     chosen = sums.cells[0] >= 3
@@ -145,7 +145,7 @@ def _variable_genes(counts: Csr, genes: int) -> np.ndarray:
 
 
 def _components(counts: Csr, depths: np.ndarray, genes: int, count: int) -> np.ndarray:
-    """Of each gene's share of a cell, scaled to unit variance."""
+    """The principal components of each gene's share of a cell, scaled to unit variance."""
     shares = with_values(
         counts, counts.data * np.repeat(reciprocal(depths), np.diff(counts.indptr))
     )

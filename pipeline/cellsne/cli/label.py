@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
 from cellsne.cli.options import add_threads, given_settings
+from cellsne.cli.progress import show_progress
 from cellsne.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,13 +42,15 @@ def execute(args: Namespace) -> int:
     from cellsne.cli.run import shown
     from cellsne.core.groups import COARSE_LABEL, LABEL
     from cellsne.engine.analyses import update_label_markers
-    from cellsne.engine.observer import Observer
     from cellsne.outputs import remove_stale_tables, update_outputs
     from cellsne.stages import labels
     from cellsne.stages.columns import added_columns
     from cellsne.store.manifest import PICTURE, REPORT, RESULT
 
-    with reopened(args.run, given_settings(args)) as (run, driver):
+    with (
+        show_progress() as progress,
+        reopened(args.run, given_settings(args), progress) as (run, driver),
+    ):
         _store(run, args)
         columns = added_columns(run, run.source.obs().index)
         sizes = columns[LABEL].value_counts() if LABEL in columns else {}
@@ -60,7 +63,7 @@ def execute(args: Namespace) -> int:
         run = update_label_markers(driver, run)
         remove_stale_tables(run)
         tables = [labels.TABLE] if labels.STAGE in run else []
-        for name in update_outputs(run, Observer(), [RESULT, *tables, PICTURE, REPORT]):
+        for name in update_outputs(run, progress, [RESULT, *tables, PICTURE, REPORT]):
             print(f"wrote {shown(run.path)}/{name}")
     return 0
 

@@ -9,7 +9,7 @@ from typing import Any
 from cellsne.engine.observer import Observer
 
 SECONDS_BETWEEN_LINES = 15.0
-NAME_WIDTH = 12
+NAME_WIDTH = 13
 
 
 def format_seconds(seconds: float) -> str:

@@ -50,8 +50,9 @@ def print_summary(run: "Run", seconds: dict[str, float | None], total: float) ->
         for line in stage_named(name).summary(result):
             print(line)
     print()
-    spent = {name: taken for name, taken in seconds.items() if name not in OUTPUTS}
-    if written := [seconds[name] for name in OUTPUTS if name in seconds]:
+    tables = [name for name in seconds if name.endswith(".csv") and name not in OUTPUTS]
+    spent = {name: taken for name, taken in seconds.items() if name not in (*OUTPUTS, *tables)}
+    if written := [taken for name, taken in seconds.items() if name not in spent]:
         spent["outputs"] = sum(filter(None, written)) or None
     for name, taken in [*spent.items(), ("total", total)]:
         print(f"{name:<{NAME_WIDTH}}{'reused' if taken is None else format_seconds(taken):>9}")
@@ -61,6 +62,8 @@ def print_summary(run: "Run", seconds: dict[str, float | None], total: float) ->
         for name, what in zip(OUTPUTS, ("results", "markers", "picture", "report"), strict=True):
             if name in seconds:
                 print(f"{what:<{NAME_WIDTH}}{folder}/{name}")
+        for name in tables:
+            print(f"{'table':<{NAME_WIDTH}}{folder}/{name}")
         if is_too_large(run):
             genes = "" if run.settings.use_rep else " --all-genes"
             print(

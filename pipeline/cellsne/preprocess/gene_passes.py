@@ -43,7 +43,7 @@ class BatchedCells(Protocol):
 
 
 class GeneChoice(Record):
-    """For the kept genes. Its block holds each `var` column that the method gives."""
+    """Which kept genes are variable. Its block holds each `var` column of the method."""
 
     highly_variable: np.ndarray
     columns: np.ndarray  # their names, as JSON

@@ -24,7 +24,7 @@ class Clusters:
     neighbors: int
 
     def columns(self) -> dict[str, Groups]:
-        """By their names in `obs`."""
+        """The clusterings, by their names in `obs`."""
         found = [Groups.numbered(each.cluster) for each in self.partitions]
         names = column_names(self.resolutions)
         return dict(zip(names, [found[0], *found], strict=False))

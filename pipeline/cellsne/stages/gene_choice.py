@@ -146,7 +146,7 @@ def _names_a_file(text: str) -> bool:
 
 
 def gene_files(settings: Settings) -> dict[str, Any]:
-    """For `Stage.sources`."""
+    """The files of gene names that the settings give, for `Stage.sources`."""
     files: dict[str, Any] = {}
     if isinstance(settings.gene_list, str):
         files["gene_list"] = settings.gene_list
