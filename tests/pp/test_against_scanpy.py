@@ -184,13 +184,14 @@ def test_scrublet_leaves_empty_cells_and_tiny_samples_unscored():
     assert adata.obs["predicted_doublet"].equals(adata.obs["doublet_score"] > 0.1)
 
 
-def test_the_calls_give_the_bits_of_a_run():
+def test_the_calls_give_the_bits_of_a_run(tmp_path):
     adata = with_doublets()
-    given = {"doublets": "flag", "min_genes": 1, "min_cells": 0, "batch_key": "batch"}
+    given = {"min_genes": 1, "min_cells": 0, "batch_key": "batch"}
     run = preprocess(adata, gene_method="seurat_v3", n_genes=100, scale=False, **given)
+    flagged = cellsne.run(adata, tmp_path / "run", doublets="flag", until="doublets", **given)
     pp.highly_variable_genes(adata, flavor="seurat_v3", n_top_genes=100, batch_key="batch")
     pp.scrublet(adata, batch_key="batch")
-    calls = preprocess(adata, until="doublets", **given)["doublets"].calls
+    calls = flagged["doublets"].calls
     np.testing.assert_array_equal(adata.obs["doublet_score"], calls.score)
     chosen = run["normalize"].gene_mask(run["filter"])
     np.testing.assert_array_equal(adata.var["highly_variable"], chosen)

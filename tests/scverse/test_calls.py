@@ -155,6 +155,22 @@ def test_a_view_gets_the_result_of_its_copy_and_can_be_written(name, tmp_path):
     view.write_h5ad(tmp_path / "view.h5ad")
 
 
+def test_a_lazily_read_object_gives_the_same_bits(small_blocks, tmp_path):
+    pytest.importorskip("xarray")
+    adata = logged(200, 120)
+    adata.write_zarr(tmp_path / "x.zarr")
+    lazy = anndata.experimental.read_lazy(tmp_path / "x.zarr")
+    for ours, plain in zip(results(lazy), results(adata), strict=True):
+        np.testing.assert_array_equal(ours, plain)
+    for each in (lazy, adata):
+        pp.harmony_integrate(each, "batch")
+        pp.neighbors(each)
+        tl.leiden(each)
+        tl.umap(each, maxiter=10)
+    assert list(np.asarray(lazy.obs["leiden"])) == list(adata.obs["leiden"])
+    np.testing.assert_array_equal(lazy.obsm["X_umap"], adata.obsm["X_umap"])
+
+
 @pytest.mark.parametrize("rows", [23, 64, 150])
 @pytest.mark.parametrize(
     ("reader", "passes"), [("genes", 1), ("pca", 1), ("markers", 2), ("scores", 2)]

@@ -114,7 +114,8 @@ def highly_variable_genes(
         table = pd.DataFrame(columns, index=adata.var_names)
         return table[chosen] if subset else table
     adata.uns["hvg"] = {"flavor": flavor}
-    adata.var = adata.var.assign(**columns)
+    for name, values in columns.items():
+        adata.var[name] = values
     if subset:
         adata._inplace_subset_var(chosen)
     return None

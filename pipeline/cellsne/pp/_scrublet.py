@@ -137,7 +137,8 @@ def scrublet(
             score[cells], is_doublet[cells] = scores.observed, scores.observed > limit
             entries[name]["threshold"] = limit
     _tell(score, is_doublet, verbose)
-    adata.obs = adata.obs.assign(doublet_score=score, predicted_doublet=is_doublet)
+    adata.obs["doublet_score"] = score
+    adata.obs["predicted_doublet"] = is_doublet
     is_whole, by_batch = batch_key is None, {"batches": entries, "batched_by": batch_key}
     adata.uns["scrublet"] = entries[samples.names[0]] if is_whole else by_batch
     return adata if copy else None
@@ -148,7 +149,7 @@ def _score_samples(
 ) -> list[tuple[np.ndarray, DoubletScores]]:
     """For each sample, the cells that have a score, and the scores. Parents are among all cells."""
     blocks, genes = matrix.map(matrix.block), np.ones(matrix.genes, bool)
-    if any((block.data != np.rint(block.data)).any() for block in blocks[:1]):
+    if (blocks[0].data != np.rint(blocks[0].data)).any():
         warn(f"Scrublet adds up raw counts, but {matrix.name} has fractions. Is it normalised?")
     is_filled = np.concatenate([np.diff(block.indptr) for block in blocks]) >= _FEWEST_GENES
 

@@ -93,11 +93,20 @@ def entry(mapping: Any, key: Any, argument: str, slot: str) -> Any:
     return mapping[key]
 
 
+def groups_of(adata: AnnData, key: str, argument: str) -> Groups:
+    return Groups.of(entry(as_frame(adata.obs), key, argument, "obs"))
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """`obs` or `var`, which in a lazily read object are not DataFrames."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
 def batches_of(adata: AnnData, key: str | None, argument: str = "batch_key") -> Groups:
     """Without a key, all the cells are one batch."""
     if key is None:
         return Groups.numbered(np.zeros(adata.n_obs, np.int32))
-    batches = Groups.of(entry(adata.obs, key, argument, "obs"))
+    batches = groups_of(adata, key, argument)
     if (unlabeled := batches.codes < 0).any():
         raise InputError(
             f'{argument}: {unlabeled.sum():,} cells have no "{key}", the first being '
@@ -110,13 +119,14 @@ def batches_of(adata: AnnData, key: str | None, argument: str = "batch_key") -> 
 def gene_mask(var: pd.DataFrame, mask_var: Any) -> np.ndarray:
     """From a mask, the name of a column that holds one, or None for all the genes."""
     if mask_var is None:
-        return np.ones(len(var), bool)
-    given = entry(var, mask_var, "mask_var", "var") if isinstance(mask_var, str) else mask_var
-    mask = np.asarray(given)
-    if mask.dtype != bool or mask.shape != (len(var),):
+        return np.ones(len(var.index), bool)
+    if isinstance(mask_var, str):
+        mask_var = entry(as_frame(var), mask_var, "mask_var", "var")
+    mask = np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (len(var.index),):
         raise InputError(
             f"mask_var has the shape {mask.shape} and the type {mask.dtype}.",
-            f"Give True or False for each of the {len(var):,} genes.",
+            f"Give True or False for each of the {len(var.index):,} genes.",
         )
     if not mask.any():
         raise InputError("mask_var selects no gene.", "Select some, or pass mask_var=None.")

@@ -129,6 +129,6 @@ def _graph(adata: AnnData, adjacency: Any, neighbors_key: str | None, obsp: str 
 
 def _restricted(adata: AnnData, key: str, wanted: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """The name of each cell's group, and a mask of the cells in the `wanted` groups."""
-    groups = Groups.of(entry(adata.obs, key, "restrict_to", "obs"))
+    groups = arguments.groups_of(adata, key, "restrict_to")
     places = arguments.places_of(wanted, groups, "restrict_to")
     return np.array([*groups.names, None], object)[groups.codes], np.isin(groups.codes, places)

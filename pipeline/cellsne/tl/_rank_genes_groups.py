@@ -102,7 +102,7 @@ def rank_genes_groups(
     matrix = Matrix(adata, threads, layer, use_raw)
     has_same_genes = matrix.var.index.equals(adata.var_names)
     genes = arguments.gene_mask(adata.var if has_same_genes else matrix.var, mask_var)
-    labels = Groups.of(arguments.entry(adata.obs, groupby, "groupby", "obs"))
+    labels = arguments.groups_of(adata, groupby, "groupby")
     tested, other = _chosen_groups(labels, groups, reference)
 
     transform = Transform("logged", log_base=stated_log_base(adata.uns))

@@ -76,7 +76,7 @@ def score_genes(
     controls = control_genes(totals, genes, ctrl_size, n_bins, seed, pool, ctrl_as_ref)
     weights = Weights.of([genes], [controls], matrix.genes)
     scores = np.concatenate(matrix.map(lambda index: weights.scores(matrix.block(index))))
-    adata.obs = adata.obs.assign(**{score_name: scores[:, 0]})
+    adata.obs[score_name] = scores[:, 0]
     return adata if copy else None
 
 
