@@ -16,11 +16,45 @@ import numpy as np
 
 # Enough that tools which choose their algorithm by size warm the one that is timed.
 WARM_ROWS = {"tsne-h2pack": 12_000, "cellsne": 20_000, "cellsne-classic": 20_000}
+WARM_ROWS |= {"cellsne-umap": 20_000, "umap-learn": 5000}
 # Short work is the most disturbed by a shared machine, so it is timed as the median of three.
 REPEATED_UNDER_SECONDS = 15
 
 
+def umap_rows(tool: str, x: np.ndarray, threads: int) -> np.ndarray:
+    """All at umap-learn's defaults. A peer gets no seed where that would cost it its threads."""
+    epochs = 500 if len(x) <= 10_000 else 200
+    if tool == "umap-learn":
+        from umap import UMAP
+
+        return UMAP(n_jobs=threads).fit_transform(x)
+    if tool == "manifolds-rs-umap":
+        import manifolds_rs
+
+        manifolds_rs.set_num_threads(threads)
+        return np.asarray(manifolds_rs.UMAP(min_dist=0.1, n_epochs=epochs).fit_transform(x))
+    if tool == "brisc-umap":
+        import brisc
+        import polars as pl
+        from scipy.sparse import csr_array
+
+        cells = brisc.SingleCell(
+            X=csr_array((len(x), 1), dtype=np.float32),
+            obs=pl.DataFrame({"cell": np.arange(len(x)).astype(str)}),
+            var=pl.DataFrame({"gene": ["none"]}),
+            obsm={"pca": x},
+            num_threads=threads,
+        ).neighbors(QC_column=None, num_neighbors=14)
+        options = {"num_iterations": epochs, "min_dist": 0.1, "hogwild": True}
+        return cells.umap(QC_column=None, **options).obsm["umap"]
+    import cellsne
+
+    return cellsne.UMAP(n_jobs=threads).fit_transform(x)
+
+
 def map_rows(tool: str, x: np.ndarray, threads: int, dims: int) -> np.ndarray:
+    if "umap" in tool:
+        return umap_rows(tool, x, threads)
     if tool == "scranpy":
         import scranpy
 

@@ -21,9 +21,11 @@ COUNT_SETS = {
     "worm": ["packer_worm_embryo.h5ad"],
     "mixology": [f"mixology/sc_celseq2_5cl_p{plate}.count.csv.gz" for plate in (1, 2, 3)],
 }
+PANCREAS = "../studies/endocrinogenesis.h5ad"
 LABELED = {
     "pbmc3k": ("pbmc3k.h5ad", "celltype"),
     "kang": ("kang_ifnb.h5ad", "seurat_annotations"),
+    "pancreas": (PANCREAS, "clusters"),
     "cytometry": ("cytometry_multicenter.h5ad", "label"),
     "simulated": (None, "cell_type"),
 }
@@ -48,14 +50,18 @@ def _make(name: str) -> np.ndarray:
         return _components(atlas(int(size)))
     if kind == "fashion":
         return _fashion()
+    if kind == "far":
+        rng = np.random.default_rng(0)
+        return 10 * rng.normal(size=(24, 50))[labels(name)] + rng.normal(size=(int(size), 50))
     if kind == "cytometry":
         x = anndata.read_h5ad(SHARED_DATA / "counts" / "cytometry_multicenter.h5ad").to_df()
         return np.arcsinh(x.sample(int(size or len(x)), random_state=0).to_numpy() / 5)
-    return _components(*(SHARED_DATA / "counts" / file for file in COUNT_SETS[name]))
+    files = [PANCREAS] if name == "pancreas" else COUNT_SETS[name]
+    return _components(*(SHARED_DATA / "counts" / file for file in files))
 
 
 def matrix(name: str) -> Path:
-    """fashion, a count set, simulated-CELLS, cytometry or cytometry-CELLS, as a .npy file."""
+    """fashion, a count set, cytometry, or simulated-, cytometry- or far-CELLS, as a .npy file."""
     WORK.mkdir(parents=True, exist_ok=True)
     path = WORK / f"{name}.npy"
     if not path.exists():
@@ -69,6 +75,8 @@ def labels(name: str) -> np.ndarray | None:
     if kind == "fashion":
         files = (FASHION / f"{part}-labels-idx1-ubyte.gz" for part in ("train", "t10k"))
         return np.frombuffer(b"".join(gzip.decompress(f.read_bytes())[8:] for f in files), np.uint8)
+    if kind == "far":
+        return np.arange(int(size)) % 24
     if kind not in LABELED:
         return None
     file, column = LABELED[kind]

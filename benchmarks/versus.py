@@ -66,7 +66,7 @@ class Contest:
                 seconds=float(result.output.rpartition("seconds=")[2].split()[0])
             )
         self.results[tool, source.stem] = result
-        if source.stem.startswith("simulated-"):
+        if source.stem.startswith("simulated-") and "umap" not in tool:
             keep_time(tool, len(np.load(source, mmap_mode="r")), result.seconds)
         return result, out
 
