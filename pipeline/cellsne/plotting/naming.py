@@ -64,7 +64,7 @@ def place_names(
         outside = np.hypot((across - half[0]).clip(0), (up - half[1]).clip(0))
         hidden = (outside == 0) * share
         # Stray cells do not count as the group being near.
-        away = np.quantile(outside[:, own & is_apart], 0.1, axis=1) / line
+        away = np.quantile(outside[:, own & is_apart], 0.04, axis=1) / line
         misleads = ~(own & is_apart)[np.hypot(across, up).argmin(axis=1)]
         cost = (
             4 * (hidden[:, own].sum(axis=1) - _FREE_COVER).clip(0)
@@ -98,6 +98,6 @@ def _among_their_own(points: np.ndarray, codes: np.ndarray, sizes: np.ndarray) -
 
 def _middle(points: np.ndarray) -> np.ndarray:
     """The cell at the heart of the group's main island. Its mean may lie between islands."""
-    gaps = np.sort(squared_gaps(points))[:, : len(points) // 2 + 1]
-    core = points[np.argsort(gaps.sum(axis=1))[: len(points) // 2 + 1]]
+    gaps = np.sort(squared_gaps(points))[:, : len(points) // 4 + 1]
+    core = points[np.argsort(gaps.sum(axis=1))[: len(points) // 4 + 1]]
     return core[np.square(core - np.median(core, axis=0)).sum(axis=1).argmin()]

@@ -68,7 +68,7 @@ def close_gaps(
     if (at_first := fill(positions)) >= wanted:
         return positions
     tiling = find_islands(positions)
-    island = tiling.island[tiling.tile]
+    island = tiling.island.astype(np.int32)[tiling.tile]
     # The tiles' means bring the outermost cells into the sample.
     sample = np.vstack([positions[::stride], tiling.mean]) if stride > 1 else positions
     owner = np.r_[island[::stride], tiling.island] if stride > 1 else island
@@ -83,8 +83,9 @@ def close_gaps(
             break
 
     def arranged(step: int) -> np.ndarray:
-        moved = _turned(positions + path[step].shifts[island], path[step].turn)
-        return (moved - moved.mean(axis=0)).astype(np.float32)
+        shifts, turn, _ = path[step]
+        moved = _turned(positions + shifts.astype(np.float32)[island], turn)
+        return moved - moved.mean(axis=0, dtype=np.float64).astype(np.float32)
 
     # The KL rises along the path, so bisection finds the last step that it allows.
     least = wanted * _LEAST_FILL / _ENOUGH[positions.shape[1]]

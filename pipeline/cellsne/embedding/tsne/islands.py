@@ -33,7 +33,10 @@ class Tiling(NamedTuple):
 def find_islands(positions: np.ndarray, tiles: int = _TILES) -> Tiling:
     """The grid follows the islands' own size, so they are found however far apart they lie."""
     side = _tile_side(positions, tiles)
-    _, tile, counts = np.unique(_keys(positions, side), return_inverse=True, return_counts=True)
+    keys = _keys(positions, side)
+    tile = np.searchsorted(np.unique(keys), keys)
+    del keys
+    counts = np.bincount(tile)
     mean = np.column_stack([np.bincount(tile, axis) for axis in positions.T]) / counts[:, None]
     places = mean.astype(np.float32)
     near, apart = nearest(places, places, min(_MOST_LINKS, len(mean)))
