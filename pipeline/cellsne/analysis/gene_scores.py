@@ -5,7 +5,7 @@ One pass over the blocks gives each gene's mean, from which the controls are dra
 then linear in a block's rows.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,6 @@ import pandas as pd
 
 from cellsne.core.sparse import Csr
 from cellsne.errors import InputError
-from cellsne.preprocess.sums import add_up
 
 CONTROL_SIZE = 50
 BINS = 25
@@ -77,24 +76,6 @@ class Weights:
     def scores(self, block: Csr) -> np.ndarray:
         """(cells, sets). SciPy adds each row's terms in their order, on any CPU."""
         return block.to_scipy(len(self.table)) @ self.table
-
-
-def score_blocks(
-    blocks: Callable[[], Iterable[Csr]],
-    genes: int,
-    sets: Sequence[np.ndarray],
-    size: int = CONTROL_SIZE,
-    bins: int = BINS,
-    seed: int | None = 0,
-    pool: np.ndarray | None = None,
-) -> np.ndarray:
-    """The scores (cells, sets) of logged values. `blocks` is called once for each of two passes."""
-    # Only the order of the means matters, and their sums have the same.
-    totals = add_up(gene_totals(block, genes) for block in blocks())
-    sets = [np.unique(each) for each in sets]
-    controls = [control_genes(totals, each, size, bins, seed, pool) for each in sets]
-    weights = Weights.of(sets, controls, genes)
-    return np.concatenate([weights.scores(block) for block in blocks()])
 
 
 def phases(s_score: np.ndarray, g2m_score: np.ndarray) -> pd.Categorical:

@@ -100,7 +100,9 @@ def pca(
 
 def _mask_meant(adata: AnnData, mask_var: Any, use_highly_variable: bool | None) -> Any:
     if mask_var is ...:
-        is_used = _VARIABLE in adata.var.columns if use_highly_variable is None else use_highly_variable
+        is_used = (
+            _VARIABLE in adata.var.columns if use_highly_variable is None else use_highly_variable
+        )
         return _VARIABLE if is_used else None
     if use_highly_variable is not None:
         raise InputError("mask_var cannot go with use_highly_variable.", "Give mask_var alone.")

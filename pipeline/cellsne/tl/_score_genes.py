@@ -72,6 +72,7 @@ def score_genes(
     genes = np.sort(_places(gene_list, matrix, "gene_list"))
     pool = None if gene_pool is None else _places(gene_pool, matrix, "gene_pool")
 
+    # Only the order of the means matters, and their sums have the same.
     totals = add_up(matrix.map(lambda index: gene_totals(matrix.block(index), matrix.genes)))
     controls = control_genes(totals, genes, ctrl_size, n_bins, seed, pool, ctrl_as_ref)
     weights = Weights.of([genes], [controls], matrix.genes)
