@@ -26,7 +26,8 @@ def _compute(context: Context) -> FineClusters:
 
 def _summary(fine: FineClusters) -> Iterator[str]:
     count, resolution = fine.partition.cluster.max() + 1, fine.partition.resolution.item()
-    yield f"{count:,} finer cluster{'s' * int(count > 1)} at resolution {resolution:g}, in {FINE_CLUSTER}"
+    found = f"{count:,} finer cluster{'s' * int(count > 1)}"
+    yield f"{found} at resolution {resolution:g}, in {FINE_CLUSTER}"
 
 
 def _methods(run: Results) -> Iterator[str]:
