@@ -244,6 +244,7 @@ def test_a_bad_sample_is_named_with_its_row_before_anything_is_written(samples, 
     for names, columns, fault in [
         ("axb", {}, "truncated"),
         ("acb", {"max_mito": [5, 500, 5]}, "500"),
+        ("acb", {"min_counts": ["", "1.500", ""]}, "thousands"),
     ]:
         with pytest.raises(cellsne.InputError, match=f"line 3, sample {names[1]}: .*{fault}"):
             cellsne.run(sheet(tmp_path, samples | {"x": cut}, names, **columns), tmp_path / "run")
@@ -281,6 +282,9 @@ def test_the_libraries_of_cellranger_aggr_are_samples(samples, has_table, tmp_pa
         ["stim", "ctrl"] if has_table else ["1", "2"]
     )
     assert ("day" in obs, run["doublets"].samples) == (has_table, 2)
+    (shifted := tmp_path / "units.csv").write_text("sample_id,day\n,d\nstim,7\nctrl,0\n")
+    with pytest.raises(cellsne.InputError, match="line 2: the library has no name"):
+        cellsne.run(folder, run.path, libraries=str(shifted))
     assert (
         "sample" not in cellsne.run(folder, run.path, libraries="none", until="ingest").source.obs()
     )

@@ -108,6 +108,12 @@ def _read_table(file: File, libraries: int, context: Context) -> dict[str, list]
             f"{file.name} has {fault}, so it does not name the {libraries:,} libraries.",
             "Give the table of `cellranger aggr` with --libraries, or add --libraries numbered.",
         )
+    for line, name in zip(table.lines, table.column(name_at), strict=True):
+        if not name:
+            raise InputError(
+                f"{file.name}, line {line}: the library has no name.",
+                "Each row names one library, in order. Fill in the name, or remove the row.",
+            )
     further = {
         name: typed(table.column(at), table.separator, context, table.where(file.name, at))
         for at, name in enumerate(table.header)

@@ -1,6 +1,7 @@
 """Sample sheets: a row for each sample, with its name, its path and any further columns."""
 
 import posixpath
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ SAMPLE_COLUMNS = ("sample", "sampleid", "samplename")
 _PATH_COLUMNS = ("path", "filepath", "file", "filename")
 _METADATA_COLUMN = "obs"
 _LIMIT_COLUMNS = {simplified(name): name for name in CELL_LIMITS}
+_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # A count table's header is longer than any sheet's.
 _LONGEST_HEADER = 2**14
 
@@ -106,8 +108,20 @@ def read_sheet(file: File, context: Context) -> list[SheetRow] | None:
             where,
         )
         with naming_row(where, name):
+            _refuse_thousands(table.header, fields)
             limits_in(row.columns)
     return list(rows.values())
+
+
+def _refuse_thousands(header: list[str], fields: list[str]) -> None:
+    """Read as 1.5, a limit of 1.500 counts would keep every barcode."""
+    for column, text in zip(header, fields, strict=False):
+        name = _LIMIT_COLUMNS.get(simplified(column))
+        if name not in (None, "max_mito") and _MAYBE_THOUSANDS.fullmatch(text):
+            raise InputError(
+                f"{column} is {text}, which may be in thousands or have decimals.",
+                "Write it without a mark for thousands.",
+            )
 
 
 def _locate(sheet: File, path: str, where: str) -> File:
