@@ -108,17 +108,20 @@ def speed_rows(counts: Path):
     run = cellsne.run(counts, folder, threads=THREADS, until="normalize")
     obs, genes, keep = run.source.obs(), run.source.var().index, run.kept.cell_mask()
     types = Groups.of(obs["cell_type"][keep])
-    # The worst case for the sums: every block has cells of every sample.
-    samples = Groups.numbered(rng.integers(16, size=keep.sum()))
+    in_order = np.arange(keep.sum()) * 16 // keep.sum()
     sets = as_terms({f"set{number}": rng.choice(genes, 50, replace=False) for number in range(3)})
     runner = StageRunner(run.storage, "stages/timed", Threads(THREADS))
     settings = run.settings.updated(score=sets)
     context = Context(settings, run.finished, runner, None, run.inputs, folder)
     groupings = markers.Groupings.numbered_on({"type": types}, np.zeros_like(keep))
-    pools = (Grouping.of_kept(each, keep) for each in (samples, types))
+    samples, shuffled, groups = (
+        Grouping.of_kept(each, keep)
+        for each in (Groups.numbered(in_order), Groups.numbered(rng.permutation(in_order)), types)
+    )
     steps = {
         "Markers": lambda c: markers.test_groupings(c, groupings, "type"),
-        "Sums": lambda c: pseudobulk.sum_counts(c, *pools, 16),
+        "Sums": lambda c: pseudobulk.sum_counts(c, samples, groups, 16),
+        "Sums of shuffled samples": lambda c: pseudobulk.sum_counts(c, shuffled, groups, 16),
         "Scores": scores.STAGE.compute,
     }
     seconds = {}

@@ -55,7 +55,7 @@ def test_the_stages_are_one_zarr_hierarchy_of_checksummed_arrays_and_nothing_els
 def test_the_steps_that_the_specification_names_exist(reference):
     page = (PROJECT / "docs/run-folder.md").read_text().partition("| Stage | Step |")[2]
     rows = re.findall(r"(?m)^\| `(\w+)` \| (.*?) \|", page)
-    assert len(rows) == 15
+    assert len(rows) == 22
     for stage, steps in rows:
         for step in re.findall(r"\w+", steps) if stage in STAGES else ():
             assert any(reference.run.glob(f"stages/{stage}-*/{step}/0/zarr.json")), (stage, step)

@@ -12,9 +12,10 @@ from cellsne.analysis.known_genes import CELL_CYCLE
 from cellsne.core.records import Record, join
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
+from cellsne.kernels.analysis.group_sums import add_logged_rows
 from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.named_sets import NamedSets, find_sets, from_terms
-from cellsne.preprocess.sums import GeneSums, Sums, add_up
+from cellsne.preprocess.sums import Sums, add_up, kernel_arrays
 from cellsne.readers.dataset import listed
 from cellsne.readers.names.gene_names import GeneNames
 from cellsne.settings import Settings
@@ -25,6 +26,7 @@ from cellsne.stages.filtered_counts import FilteredCounts
 from cellsne.stages.published import Work
 
 PHASE = "phase"
+_SMALL_COUNTS = 24
 
 
 class ScoreWeights(Record):
@@ -96,10 +98,17 @@ def _found(settings: Settings, genes: GeneNames) -> dict[str, np.ndarray]:
 
 def _totals(task: int, kept: FilteredCounts, transform: Transform) -> Sums:
     every = np.ones(kept.filtered.input_genes, bool)
-    sums = GeneSums.zeros(1, len(every))
+    sums = np.zeros(len(every))
     for index in kept.filtered.shares[task]:
-        sums.add(kept.transformed(index, transform, every))
-    return Sums(sums=sums.totals[0].copy())
+        if transform.kind == "log1p":
+            # The transformed block is never formed, since only its sums are needed.
+            counts, keep = kept.block(index)
+            factors = transform.factors(kept.depths(counts)) * keep
+            add_logged_rows(*kernel_arrays(counts), factors, np.empty(_SMALL_COUNTS), sums)
+        else:
+            values = kept.transformed(index, transform, every)
+            sums += np.bincount(values.indices, values.data, len(sums))
+    return Sums(sums=sums)
 
 
 def _weigh(parts: Sequence[Sums], sets: list[np.ndarray], sizes: list[int]) -> ScoreWeights:
