@@ -71,8 +71,9 @@ def presets(counts: Path, classes: list[str], **settings: str) -> Iterator[tuple
     run = cellsne.run(counts, out, until="pca", **settings)
     x, obs = join(run.representation).x, run["ingest"].obs()[run["filter"].cell_mask()]
     labels, judge = obs.groupby(classes, observed=True).ngroup().to_numpy(), Judge(x)
-    for preset in ("default", "atlas"):
-        y = cellsne.run(counts, out, preset=preset, until="embed", **settings)["embed"].positions
+    for preset in ("classic", "atlas"):
+        run = cellsne.run(counts, out, preset=preset, schedule="classic", until="embed", **settings)
+        y = run.map.positions
         kept = judge.neighbors_kept(y), class_neighbors_kept(x, y, labels)
         yield preset, *kept, judge.rank_correlation(y)
 

@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.curve import keep_time
 from benchmarks.inputs import COUNT_SETS, labels, matrix
 from benchmarks.measure import (
     CELLSNE,
@@ -66,8 +65,6 @@ class Contest:
                 seconds=float(result.output.rpartition("seconds=")[2].split()[0])
             )
         self.results[tool, source.stem] = result
-        if source.stem.startswith("simulated-") and "umap" not in tool:
-            keep_time(tool, len(np.load(source, mmap_mode="r")), result.seconds)
         return result, out
 
     def maps(self, name: str, peers: Sequence[str], dims: int = 2) -> None:
@@ -127,10 +124,6 @@ class Contest:
         }
         self.counts("100,000 cells from counts (median of 3, taken in turns)", rows)
 
-    def curve(self) -> None:
-        for cells in (10_000, 30_000):
-            self.maps(f"simulated-{cells}", ["openTSNE"])
-
     def real(self) -> None:
         for name in (*COUNT_SETS, "cytometry-50000"):
             self.maps(name, ["cellsne-classic", "openTSNE"])
@@ -160,7 +153,7 @@ class Contest:
 
 def main() -> None:
     usual, large = (
-        ["fashion", "simulated", "whole", "workers", "curve", "real", "small", "octree"],
+        ["fashion", "simulated", "whole", "workers", "real", "small", "octree"],
         ["growth", "million", "cytometry"],
     )
     parser = argparse.ArgumentParser(description=__doc__)

@@ -90,7 +90,8 @@ def test_a_budget_bounds_every_stage_and_more_cores_shorten_the_run(cli):
 
 
 def test_work_that_was_never_measured_gets_no_time(cli):
-    shown = cli("plan", "--cells", "50,000", "--batch-key", "donor", "--memory", "100MB").out
+    batches = "--batch-key", "donor", "--batch-method", "harmonypy"
+    shown = cli("plan", "--cells", "50,000", *batches, "--memory", "100MB").out
     assert "The total leaves out harmony" in shown
     assert "100MB would be refused" in shown
 

@@ -23,7 +23,7 @@ class Sample(Record):
 
 
 class Pairs(Record):
-    """Of a sampled cell and another, no farther than its bound. u and r are their residuals."""
+    """Pairs of a sampled cell and another within its bound. u and r are their residuals."""
 
     query: np.ndarray
     row: np.ndarray
@@ -33,7 +33,7 @@ class Pairs(Record):
 
 
 class Truth(Record):
-    """For each sampled cell."""
+    """What exact search found for each sampled cell."""
 
     row: np.ndarray
     is_tested: np.ndarray

@@ -24,7 +24,7 @@ _EDGES_FOR_ORDER = 10
 
 
 class WholeGraph(Order, Neighbors):
-    """From a search that is not cut into blocks."""
+    """The result of a search that is not cut into blocks."""
 
     recall: np.ndarray = OPTIONAL
     threads: np.ndarray = OPTIONAL

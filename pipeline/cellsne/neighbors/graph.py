@@ -30,7 +30,7 @@ class Order(Record):
 
 
 class Neighbors(Record):
-    """Both are (rows, k), nearest first. A missing one is index -1 at an infinite distance."""
+    """Indices and distances, (rows, k), nearest first. A missing one is -1, infinitely far."""
 
     index: np.ndarray  # int32: rows of the graph
     distance: np.ndarray  # float32

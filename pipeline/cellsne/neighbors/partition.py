@@ -68,7 +68,7 @@ class Partition:
 
     @cached_property
     def first_row(self) -> np.ndarray:
-        """Of each group."""
+        """The row at which each group starts."""
         return np.append(0, np.cumsum(self.groups.group_size))
 
     @cached_property

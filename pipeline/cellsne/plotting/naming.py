@@ -37,7 +37,7 @@ class Place:
 def place_names(
     flat: np.ndarray, groups: Groups, widths: Mapping[int, float], line: float, frame: np.ndarray
 ) -> Iterator[Place]:
-    """In the order of `widths`, as far as there is room. All lengths are in the map's units.
+    """Places names in the order of `widths`, while they fit. Lengths are in the map's units.
 
     `line` is a name's height, and `frame` (2, 2) holds the lowest and the highest corner.
     """

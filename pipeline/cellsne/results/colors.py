@@ -22,7 +22,7 @@ _MOST_EXPORTED = 102
 
 @dataclass(frozen=True, eq=False)
 class RunColors(Mapping[str, dict[str, Any]]):
-    """By column of `obs`, and then by group. A column's colours are found when asked for."""
+    """A run's colours by column of `obs`, and then by group. Each is found when asked for."""
 
     run: StoredRun
     # The kept cells with all their columns, and the input's own columns for all its cells.

@@ -60,7 +60,7 @@ class Fit(Embedding):
 
     @property
     def sigma(self) -> np.ndarray:
-        """Of the first perplexity, in input order."""
+        """Each cell's Gaussian width at the first perplexity, in input order."""
         return self.widths.in_input_order(self.graph)[:, 0]
 
 
