@@ -35,7 +35,7 @@ CHECKSUMMED = [
     [
         (b"", "is empty"),
         (b"\n<!DOCTYPE html><html>404</html>", "HTML"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4\3\1", mtime=0), r"R object(?s:.*)write10xCounts"),
+        (b"\x0b\x0e\x0a\x0c\0\0\0\0", r"R object \(.qs\)(?s:.*)saveRDS"),
         (gzip.compress(b"@read1\nACGTN\n+\nFFFFF\n", mtime=0), r"FASTQ(?s:.*)Cell Ranger"),
         (gzip.compress(b"BAM\1\0\0\0\0", mtime=0), r"BAM(?s:.*)Cell Ranger"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),

@@ -49,6 +49,8 @@ class Format:
     cost: int = 0
     # In a folder, only the formats of the lowest tier count as samples.
     tier: int = 0
+    # In a folder, it counts only if nothing else does, since it is often derived from the rest.
+    is_last_resort: bool = False
     # A table may also be a sample sheet, metadata or notes. In a folder, `is_sample` tells.
     is_table: bool = False
     is_sample: Callable[[File, Context], bool] = lambda file, context: True

@@ -8,6 +8,7 @@ from cellsne.readers.formats import (
     long_table,
     loom,
     mtx,
+    r_objects,
     table,
     tenx,
 )
@@ -20,6 +21,7 @@ FORMATS = (
     loom.LOOM,
     tenx.TENX,
     fcs.FCS,
+    r_objects.R_OBJECT,
     mtx.MTX,
     long_table.LONG_TABLE,
     cell_files.CELL_FILES,

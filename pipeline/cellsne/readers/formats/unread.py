@@ -5,20 +5,13 @@ import re
 from cellsne.readers.contract import NotCounts, Probe
 from cellsne.readers.text.decoding import is_text
 
-_FROM_R = (
-    "In R, write the counts with DropletUtils::write10xCounts(folder, counts), and give the "
-    "folder. "
-    'Of a Seurat object, the counts are LayerData(object, layer = "counts"). For a '
-    "SingleCellExperiment, zellkonverter::writeH5AD keeps the annotations too."
-)
+_FROM_R = "Load it in R, save it with saveRDS, and give that file."
 _FROM_READS = "Count the reads with Cell Ranger, STARsolo or kallisto, and give its output folder."
 _AS_CSV = "Save it as .xlsx or CSV, and give that."
 _IN_ANNDATA = "Load it in Python, and wrap it in an AnnData or give it to cellsne.TSNE."
 _UNPACK = "Unpack it, and give the result."
 # The start of the decompressed content, what it shows the file to be, and the way to counts.
 _FOREIGN = [
-    (rb"[XB]\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d+\n", "an R object (.rds)", _FROM_R),
-    (rb"RD[XAB][23]\n", "an R workspace (.RData)", _FROM_R),
     (rb"BAM\x01", "a BAM file of aligned reads", _FROM_READS),
     (rb"CRAM[\x01-\x04]", "a CRAM file of aligned reads", _FROM_READS),
     (rb"@(HD|SQ)\t", "a SAM file of aligned reads", _FROM_READS),

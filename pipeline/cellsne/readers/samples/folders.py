@@ -24,6 +24,7 @@ from cellsne.readers.names.genes import make_unique
 _MAX_DEPTH = 6
 _EXTENSIONS = re.compile(
     r"(?i)(\.(gz|bz2|xz|zip|tar|tgz|h5ad|h5|hdf5|loom|zarr|mtx|csv|tsv|txt|h5mu|xlsx|fcs))+$"
+    r"|\.(rds|rda|rdata)(\.gz)?$"
 )
 # What tools call their outputs says nothing of the sample. Each ends a file's or folder's name.
 _BOILERPLATE = re.compile(
@@ -134,7 +135,12 @@ def _is_run(folder: File) -> bool:
 
 def find_in_folder(folder: File, context: Context) -> list[Found]:
     unread: list[File] = []
-    chosen = _samples_among(folder, list(_candidates(folder, context, 0, unread)), context)
+    candidates = list(_candidates(folder, context, 0, unread))
+    spare = [found for found in candidates if found.format.is_last_resort]
+    chosen = _samples_among(folder, [f for f in candidates if not f.format.is_last_resort], context)
+    if chosen and spare:
+        context.note(f"{folder.name}: passed over {_paths(folder, spare)}. Give one to read it.")
+    chosen = chosen or spare
     # The tables that alevin writes beside its matrix are of numbers, but not of counts.
     beside = {file.parent for file in unread if "quants_mat" in file.basename}
     if not chosen or all(f.format.is_table and f.file.parent in beside for f in chosen):
@@ -229,7 +235,7 @@ def _tables_or_cells(samples: list[Found], context: Context) -> list[Found]:
 def _refuse_empty(folder: File, unread: list[File], context: Context) -> NoReturn:
     with reading(folder.name):
         files = [file for file in folder.listing()[0] if not file.basename.startswith(".")]
-    # Reads, an R object or another kind of HDF5 file get their own message.
+    # Reads or another kind of HDF5 file get their own message.
     for file in (unread or files)[:1]:
         detect(file, context)
     raise InputError(
