@@ -121,7 +121,12 @@ class Run(StoredRun):
         annotate(self, adata, neighbors=neighbors, key_added=key_added)
 
     def export(
-        self, file: Location, *, all_genes: bool = False, neighbors: bool | int | None = None
+        self,
+        file: Location,
+        *,
+        format: Literal["10x"] | None = None,
+        all_genes: bool = False,
+        neighbors: bool | int | None = None,
     ) -> Path:
         """Write the result to a file, without holding it in memory.
 
@@ -129,6 +134,9 @@ class Run(StoredRun):
         ----------
         file : path
             A local .h5ad or .zarr for all of it, or a .csv for the map and the cells' columns.
+        format : {"10x"}, optional
+            Makes `file` a folder for R, with the raw counts of every gene, the cells' columns, the
+            layouts, and `load.R`, which loads them as a Seurat object.
         all_genes, neighbors
             As in `to_anndata`.
 
@@ -146,7 +154,7 @@ class Run(StoredRun):
         """
         from cellsne.results.export import export
 
-        return export(self, file, all_genes=all_genes, neighbors=neighbors)
+        return export(self, file, format=format, all_genes=all_genes, neighbors=neighbors)
 
     def markers(
         self,

@@ -1,5 +1,6 @@
-"""`cellsne export`: a run's result as .h5ad, .zarr or .csv."""
+"""`cellsne export`: a run's result as .h5ad, .zarr, .csv or a 10x folder."""
 
+import json
 from argparse import ArgumentParser, Namespace
 
 
@@ -9,6 +10,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "file",
         metavar="FILE",
         help="an .h5ad or .zarr for the whole result; a .csv for the map and the cells' columns",
+    )
+    parser.add_argument(
+        "--format",
+        choices=["10x"],
+        help="make FILE a folder for R: raw counts in Cell Ranger's layout, the cells' columns, "
+        "the layouts, and a script that loads them as a Seurat object",
     )
     parser.add_argument(
         "--all-genes",
@@ -30,5 +37,12 @@ def execute(args: Namespace) -> int:
     from cellsne.api import open as open_run
 
     run = open_run(args.run)
-    print(f"wrote {run.export(args.file, all_genes=args.all_genes, neighbors=args.neighbors)}")
+    path = run.export(
+        args.file, format=args.format, all_genes=args.all_genes, neighbors=args.neighbors
+    )
+    print(f"wrote {path}")
+    if args.format:
+        # R reads a string as JSON writes it.
+        script = json.dumps((path / "load.R").as_posix(), ensure_ascii=False)
+        print(f"In R, with Seurat installed:\n  object <- source({script}, chdir = TRUE)$value")
     return 0

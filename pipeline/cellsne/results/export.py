@@ -5,6 +5,8 @@ import math
 import os
 import tempfile
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from cellsne.core.tables import with_columns
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.readers.fingerprint import input_paths
+from cellsne.results import tenx
 from cellsne.results.contents import Contents, contents_of, result_of
 from cellsne.results.encoding import write_anndata
 from cellsne.results.h5ad import write_h5ad
@@ -29,13 +32,16 @@ def export(
     run: StoredRun,
     file: str | os.PathLike[str],
     *,
+    format: str | None = None,
     all_genes: bool = False,
     neighbors: bool | int | None = None,
 ) -> Path:
-    """Write the result as .h5ad, .zarr or .csv, and return the path."""
+    """Write the result as .h5ad, .zarr, .csv or a 10x folder, and return the path."""
     if is_url(os.fspath(file)):
         raise InputError(f"{redact(str(file))}: export writes local files only.", "Give a path.")
     path = Path(file).expanduser()
+    if format is not None:
+        return _export_folder(run, path, format, neighbors)
     if export_format(path) == ".csv":
         if all_genes or neighbors:
             raise InputError(
@@ -51,11 +57,32 @@ def export(
     return path
 
 
+def _export_folder(run: StoredRun, path: Path, format: str, neighbors: object) -> Path:
+    if format != "10x":
+        raise InputError(
+            f"There is no format {format!r}.", 'Give "10x", or let the end of the name say which.'
+        )
+    if neighbors:
+        raise InputError(f"{path}: a 10x folder holds no graph.", "Export to .h5ad or .zarr.")
+    run.require("embed")
+    tenx.check_counts(run)
+    refuse_inputs(run, path)
+    if path.exists() and not (path.is_dir() and (_is_empty(path) or tenx.is_export(path))):
+        raise InputError(f"{path} exists, and holds other things.", "Choose another name.")
+    _publish(path.resolve(), partial(tenx.write_tenx, run))
+    return path
+
+
 def write(contents: Contents, path: Path) -> None:
     """Write in the format that the suffix names. An old file stays until the new is whole."""
     suffix = export_format(path)
     if path.is_dir() and not (suffix == ".zarr" and _replaceable(path)):
         raise InputError(f"{path} is a folder that holds other things.", "Choose another name.")
+    writer = {".h5ad": write_h5ad, ".zarr": _write_zarr, ".csv": _write_csv}[suffix]
+    _publish(path, partial(writer, contents))
+
+
+def _publish(path: Path, write_to: Callable[[Path], object]) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         drafts = tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent)
@@ -64,14 +91,14 @@ def write(contents: Contents, path: Path) -> None:
             f"Cannot write {path}: {error.strerror}.", "Choose another place."
         ) from error
     with drafts:
-        draft = Path(drafts.name) / f"new{suffix}"
+        draft = Path(drafts.name) / f"new{path.suffix.lower()}"
         try:
-            {".h5ad": write_h5ad, ".zarr": _write_zarr, ".csv": _write_csv}[suffix](contents, draft)
+            write_to(draft)
         except (OSError, RuntimeError) as error:
             if is_disk_full(error):
                 raise StorageError(f"The disk that is to hold {path} is full.") from error
             raise
-        if suffix == ".zarr" and path.exists():
+        if draft.is_dir() and path.exists():
             path.replace(draft.with_name("old"))
         draft.replace(path)
 
@@ -98,7 +125,7 @@ def export_format(path: Path) -> str:
     if path.suffix.lower() not in (".h5ad", ".zarr", ".csv"):
         raise InputError(
             f"{path}: the name does not say which format to write.",
-            "End it in .h5ad, .zarr or .csv.",
+            "End it in .h5ad, .zarr or .csv. For a folder that R can load, add --format 10x.",
         )
     return path.suffix.lower()
 
@@ -108,7 +135,11 @@ def _is_zarr(folder: Path) -> bool:
 
 
 def _replaceable(folder: Path) -> bool:
-    return _is_zarr(folder) or not any(folder.iterdir())
+    return _is_zarr(folder) or _is_empty(folder)
+
+
+def _is_empty(folder: Path) -> bool:
+    return not any(folder.iterdir())
 
 
 def _write_zarr(contents: Contents, path: Path) -> None:
