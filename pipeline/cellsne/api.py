@@ -2,27 +2,28 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from cellsne.compat.folders.format_1 import planner_for
 from cellsne.core.machine import usable_cores
-from cellsne.engine import graph
+from cellsne.engine import dask_input, graph
 from cellsne.engine.analyses import carry_over
-from cellsne.engine.driver import Driver, driving, identify
+from cellsne.engine.driver import Driver, driving, identify, preflight
 from cellsne.engine.growth import suggest_start
 from cellsne.engine.observer import Observer
 from cellsne.engine.parent import request_of
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
-from cellsne.execution.choice import Connect, connect
+from cellsne.execution.choice import Connect, connect, through_client
 from cellsne.execution.executor import single_threaded_blas
 from cellsne.execution.heap import use_one_heap
-from cellsne.outputs import update_outputs, write_outputs
+from cellsne.outputs import picture_of, update_outputs, write_outputs
 from cellsne.plotting.lookup import check_color_settings
+from cellsne.report.notebook import NotebookProgress, in_notebook, run_as_html
 from cellsne.results.comparison import Comparison
 from cellsne.results.labels import upgrade_labels
 from cellsne.settings import Settings, lookup
@@ -35,6 +36,7 @@ from cellsne.study import compare_conditions, comparison_settings
 
 if TYPE_CHECKING:
     from anndata import AnnData
+    from distributed import Client
     from pandas import DataFrame
 
 Location = str | os.PathLike[str]
@@ -320,20 +322,32 @@ class Run(StoredRun):
     def __repr__(self) -> str:
         return f"<cellsne run in {self.path}; finished: {', '.join(self.finished) or 'nothing'}>"
 
+    def _repr_html_(self) -> str:
+        return run_as_html(self, picture_of(self) if "embed" in self else None)
 
-def run(data: Any, out: Location, *, config: Location | None = None, **settings: Any) -> Run:
+
+def run(
+    data: Any,
+    out: Location,
+    *,
+    config: Location | None = None,
+    client: "Client | None" = None,
+    **settings: Any,
+) -> Run:
     """Take counts to a map in the folder `out`. The same call again resumes or repairs it.
 
-    Progress goes to the logger "cellsne", at level INFO.
+    Progress goes to the logger "cellsne", at level INFO. A notebook also shows a bar.
 
     Parameters
     ----------
     data : path, URL, list of them, or AnnData
-        The counts, which are not changed.
+        The counts, which are not changed. An AnnData may be backed, lazily read or Dask-backed.
     out : path or URL
         The run folder.
     config : path, optional
         Settings in TOML.
+    client : distributed.Client, optional
+        Runs the tasks on your Dask cluster, whose workers must have cellsne and see `out`.
     **settings
         The flags of `cellsne run`. They win over those in `config`.
 
@@ -354,7 +368,10 @@ def run(data: Any, out: Location, *, config: Location | None = None, **settings:
     >>> run.to_anndata().obsm["X_tsne"].shape
     (100, 2)
     """
-    return fulfil(request_of(data, out, settings, config), Observer())
+    request = request_of(data, out, settings, config)
+    cluster = None if client is None else through_client(client, request.settings)
+    with NotebookProgress() if in_notebook() else nullcontext(Observer()) as observer:
+        return fulfil(request, observer, cluster)
 
 
 def open(path: Location, *, map: str | None = None) -> Run:
@@ -381,12 +398,23 @@ def open(path: Location, *, map: str | None = None) -> Run:
     return Run.open(path, map)
 
 
-def fulfil(request: Request, observer: Observer, queued: Connect | None = None) -> Run:
-    """`queued` connects to workers that are jobs of a queue, in place of local ones."""
+def fulfil(request: Request, observer: Observer, cluster: Connect | None = None) -> Run:
+    """`cluster` connects to a queue's workers or the user's, in place of local ones."""
     if request.settings.memory is not None:
         use_one_heap()
-    found = identify(request, 0 if queued else request.settings.workers or 0)
-    with driving(request.storage, request.settings, observer, queued or connect) as driver:
+    inputs, local_workers = request.inputs, 0 if cluster else request.settings.workers or 0
+    # A Dask array is identified as it is computed, which takes the workers.
+    if is_dask_backed := dask_input.is_dask_backed(request):
+        preflight(request, thorough=False)
+    else:
+        found = identify(request, local_workers)
+    with ExitStack() as stack:
+        driver = stack.enter_context(
+            driving(request.storage, request.settings, observer, cluster or connect)
+        )
+        if is_dask_backed:
+            request = stack.enter_context(dask_input.computed(request, driver))
+            found = identify(request, local_workers)
         request.write_given_files()
         if request.storage.exists(LABELS):
             with suppress(InputError, Damaged):
@@ -395,10 +423,12 @@ def fulfil(request: Request, observer: Observer, queued: Connect | None = None) 
         previous, maps = find_manifest(request.storage), kept_maps(request.storage)
 
         def on_input_read(run: Results) -> None:
+            if is_dask_backed:
+                dask_input.remove_chunks(request)
             check_color_settings(run)
             suggest_start(request.storage, previous, run)
 
-        stored = driver.run(request, found, planner, on_input_read)
+        stored = replace(driver.run(request, found, planner, on_input_read), inputs=inputs)
         if all(stage in stored for stage in graph.of_run(request.settings)):
             checked = replace(stored, is_input_checked=request.stamps() == found.stamps)
             checked = carry_over(driver, checked, maps.get(map_key(stored.manifest)) or previous)

@@ -78,6 +78,16 @@ def update_outputs(
     return _write(run, observer, names, again=REPORT)
 
 
+def picture_of(run: StoredRun) -> bytes:
+    """The map as a PNG: the folder's own if that is up to date, and else drawn now."""
+    recorded = find_json(run.storage, OUTPUT_RECORD).get(PICTURE)
+    if recorded == {"key": _key(run, PICTURE), "content": _content_of(run.storage, PICTURE)}:
+        return bytes(run.storage.read(PICTURE))
+    from cellsne.plotting.colorings import Colorings
+
+    return _draw(Colorings(run), PICTURE)[0]
+
+
 def _reason_to_leave_result(run: StoredRun) -> str | None:
     content = _content_of(run.storage, RESULT)
     recorded = find_json(run.storage, OUTPUT_RECORD).get(RESULT, {})

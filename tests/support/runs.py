@@ -56,8 +56,11 @@ def with_fault(stage, done, shell):
 
 def bits(folder):
     """The map, and the digest of every array that any stage stored."""
-    storage = open_storage(folder)
-    found = {"map": cellsne.open(folder)["embed"].positions.tobytes()}
+    return {"map": cellsne.open(folder)["embed"].positions.tobytes(), **stage_bits(folder)}
+
+
+def stage_bits(folder):
+    storage, found = open_storage(folder), {}
     for name, stage in read_manifest(storage)["stages"].items():
         # An input is copied in, or not, according to its format.
         if name != "ingest" and (completion := Completion.find(storage, stage)):

@@ -30,7 +30,7 @@ from cellsne.engine.sizing import (
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, all_threads, budget
-from cellsne.execution.choice import Connect, connect
+from cellsne.execution.choice import Connect, check_dashboard, connect
 from cellsne.execution.executor import Executor, single_threaded_blas
 from cellsne.readers.fingerprint import digests
 from cellsne.settings import Settings
@@ -292,6 +292,7 @@ def driving(
 def preflight(request: Request, thorough: bool) -> Size | None:
     """Refuse now what would otherwise be refused late. If `thorough`, open the input too."""
     settings = request.settings
+    check_dashboard(settings)
     for stage in graph.requested(settings):
         stage.check(settings)
     size = peek(request.inputs, settings) if thorough else None

@@ -40,6 +40,7 @@ class StageRunner:
             self.progress(step, done, count)
 
         self.progress(step, 0, count)
+        self.executor.begin_step(step)
         self.executor.each(_BlockJob(blocks, task, args), range(count), note)
         return blocks
 
@@ -51,6 +52,7 @@ class StageRunner:
         checkpoints = Checkpoints(self.storage, blocks.path + SUFFIX)
         if blocks[0].damage():
             job = _ExclusiveJob(blocks[0], checkpoints, task, args)
+            self.executor.begin_step(step)
             self.executor.run_exclusive(job, lambda done, total: self.progress(step, done, total))
             self.computed += 1
         checkpoints.keep_newest()
@@ -93,6 +95,7 @@ class StageRunner:
                 self.progress(step, len(counts), len(firsts))
 
         self.progress(step, 0, len(firsts))
+        self.executor.begin_step(step)
         self.executor.each(job, firsts, note)
         for index in (index for index in firsts if names[index] not in counts):
             note(replace(job, can_run=None)(index))
@@ -112,6 +115,7 @@ class StageRunner:
     def whole(self, blocks: StoredBlocks) -> frozenset[int]:
         """The indices of the blocks that pass every check."""
         passed: list[int | None] = []
+        self.executor.begin_step("check")
         self.executor.each(_CheckJob(blocks), range(len(blocks)), passed.append)
         return frozenset(index for index in passed if index is not None)
 

@@ -1,6 +1,7 @@
 """What runs tasks, and the default: Dask's threaded scheduler, which opens no port."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -28,11 +29,22 @@ class Executor(Protocol):
     ) -> None:
         """Run `job` on each index. `done` gets the outcomes, on the calling thread."""
 
+    def each_delayed(
+        self, task: Callable[..., T], calls: Sequence[tuple[Any, ...]], done: Callable[[T], None]
+    ) -> None:
+        """Run `task(*call)` for each call, whose arguments may be Dask's delayed values.
+
+        They are computed as one graph, so what several of them need is computed once.
+        """
+
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         """Run `job(threads, advance)` with the cores of one machine that its budget allows."""
 
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
         """Prepare for a stage. If it is `stored`, its tasks will mostly just check blocks."""
+
+    def begin_step(self, step: str) -> None:
+        """Name the tasks that follow, for a dashboard."""
 
     def release_workers(self) -> None:
         """The stage that has begun needs none, so let go of those that cost as they wait."""
@@ -77,14 +89,46 @@ class Threads:
         finally:
             pool.shutdown(wait, cancel_futures=True)
 
+    def each_delayed(
+        self, task: Callable[..., T], calls: Sequence[tuple[Any, ...]], done: Callable[[T], None]
+    ) -> None:
+        from dask import compute, delayed
+
+        if held := futures_in(calls):
+            # Their cluster may not see the run folder, so it only sends the values.
+            for call in calls:
+                done(task(*compute(*call, scheduler=held[0].client)))
+            return
+        tasks = [delayed(task)(*call) for call in calls]
+        keys = {each.key for each in tasks}
+
+        def ended(key: object, outcome: Any, *state: object) -> None:
+            if key in keys:
+                done(outcome)
+
+        callbacks = [(None, None, None, ended, None)]
+        with ThreadPoolExecutor(self._tasks, thread_name_prefix="cellsne") as pool:
+            compute(*tasks, scheduler="threads", pool=pool, callbacks=callbacks)
+
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         return job(self._tasks, advance)
+
+    def begin_step(self, step: str) -> None:
+        pass
 
     def release_workers(self) -> None:
         pass
 
     def memory(self) -> int:
         return psutil.Process().memory_info().rss
+
+
+def futures_in(calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """The values that a cluster holds for the calls, as it does after `persist`."""
+    if "distributed" not in sys.modules:
+        return []
+    # The chunks of an array share one graph.
+    return sys.modules["distributed"].futures_of(list(calls[0]))
 
 
 class _BlasLimit:

@@ -1,4 +1,4 @@
-"""--scheduler: join a cluster that someone else started."""
+"""A cluster that someone else started: joined by --scheduler, or given as a client."""
 
 import ssl
 import warnings
@@ -24,14 +24,37 @@ def existing_cluster(settings: Settings, storage: Storage) -> Iterator[Executor]
     with quiet_dask():
         client = _connect(settings)
         try:
-            with ticket_for(storage) as ticket:
-                executor = Remote(client, ticket, settings)
-                with executor.explained():
-                    executor.check_workers()
+            with on_client(client, settings, storage) as executor:
                 yield executor
         finally:
             with suppress(OSError):
                 client.close(timeout=2)
+
+
+@contextmanager
+def on_client(client: Client, settings: Settings, storage: Storage) -> Iterator[Executor]:
+    """Leaves the client open, and Dask's configuration and logging alone."""
+    with ticket_for(storage) as ticket:
+        executor = Remote(client, ticket, settings)
+        with executor.explained():
+            executor.check_workers()
+        yield executor
+
+
+def check_client(client: object, settings: Settings) -> None:
+    if not isinstance(client, Client):
+        raise InputError(
+            f"client has the type {type(client).__name__}.",
+            "Give a distributed.Client, such as Client(cluster), or an address as scheduler=.",
+        )
+    if client.asynchronous or client.status != "running":
+        raise InputError(
+            f"The client is {'asynchronous' if client.asynchronous else client.status}.",
+            "Give one that is connected, and was made without asynchronous=True.",
+        )
+    if settings.workers or settings.scheduler:
+        other = "workers" if settings.workers else "scheduler"
+        raise InputError(f"client and {other} both say where to run.", "Give one of the two.")
 
 
 def _connect(settings: Settings) -> Client:

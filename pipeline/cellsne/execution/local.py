@@ -86,7 +86,7 @@ def local_cluster(settings: Settings, storage: Storage, launcher: Launcher) -> I
         folder = launcher.folder
         # Other users of this machine can reach its loopback, so TLS is used where it can be.
         keys = stack.enter_context(new_keys(folder)) if find_spec("cryptography") else None
-        client = stack.enter_context(own_scheduler(keys, host=LOOPBACK))
+        client = stack.enter_context(own_scheduler(keys, settings.dashboard, host=LOOPBACK))
         arguments = [
             *(client.scheduler.address, "--host", LOOPBACK, "--no-nanny"),
             *("--nthreads", str(threads), "--memory-limit", "0"),

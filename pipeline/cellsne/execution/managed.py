@@ -1,6 +1,7 @@
 """A cluster that the driver starts: the scheduler in its own process, and workers from a pool."""
 
 import logging
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Protocol, TypeVar
@@ -25,10 +26,13 @@ WORKER_PATIENCE_SECONDS = 60
 # Dead workers are replaced until this many for each wanted one have died in a row.
 REPLACEMENTS = 3
 _CONFIG = {
-    "distributed.scheduler.http.routes": [],
     "distributed.scheduler.worker-ttl": "90s",
     "distributed.worker.profile.enabled": False,
 }
+# Dask's usual port. If it is taken, Dask picks another.
+_DASHBOARD = "127.0.0.1:8787"
+# Pages that only show. Dask's other routes proxy requests and retire workers.
+_DASHBOARD_ROUTES = ["distributed.http.scheduler.info", "distributed.http.statics"]
 
 log = logging.getLogger("cellsne")
 
@@ -119,24 +123,28 @@ class Releasing(ManagedCluster):
 
 
 @contextmanager
-def own_scheduler(keys: Keys | None, **where: Any) -> Iterator[Client]:
+def own_scheduler(keys: Keys | None, dashboard: bool, **where: Any) -> Iterator[Client]:
     """A scheduler in this process, on the `host` or the `interface` given."""
     security = keys.security() if keys else None
     options = {
         "protocol": "tls://" if keys else "tcp://",
         "security": security,
         "port": 0,
-        "dashboard": False,
-        "dashboard_address": "127.0.0.1:0",
+        "dashboard": dashboard,
+        "dashboard_address": _DASHBOARD if dashboard else "127.0.0.1:0",
         **where,
     }
     with ExitStack() as stack:
         stack.enter_context(quiet_dask())
         try:
-            with dask.config.set(_CONFIG):
+            routes = {"distributed.scheduler.http.routes": _DASHBOARD_ROUTES if dashboard else []}
+            with dask.config.set(_CONFIG | routes), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"Port \d+ is already in use")
                 scheduler = {"cls": Scheduler, "options": options}
                 cluster = SpecCluster(scheduler=scheduler, security=security)
         except RuntimeError as error:
             raise ClusterError(f"The scheduler did not start: {error.__cause__ or error}") from None
         stack.enter_context(cluster)
+        if dashboard:
+            log.info(f"Dashboard: http://127.0.0.1:{cluster.scheduler.http_server.port}/status")
         yield stack.enter_context(Client(cluster, security=security, set_as_default=False))

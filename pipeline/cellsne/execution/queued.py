@@ -75,7 +75,7 @@ def queued_cluster(jobs: Jobs, settings: Settings, storage: Storage) -> Iterator
         where = (
             {"interface": settings.interface} if settings.interface else {"host": _own_address()}
         )
-        client = stack.enter_context(own_scheduler(keys, **where))
+        client = stack.enter_context(own_scheduler(keys, settings.dashboard, **where))
         script = worker_script(settings, folder, client.scheduler.address, keys.worker_arguments())
         memory = parse_size(str(settings.worker_memory), "worker_memory")
         pool = WorkerJobs(jobs, storage, script, memory)

@@ -4,6 +4,7 @@ import logging
 import pickle
 import pkgutil
 import queue
+import re
 import time
 import uuid
 from collections import Counter
@@ -17,9 +18,10 @@ import psutil
 from distributed import Client, Future, KilledWorker
 
 from cellsne._version import __version__
+from cellsne.core.machine import usable_cores
 from cellsne.execution import ClusterError, tasks
 from cellsne.execution.budget import MemoryEstimate
-from cellsne.execution.executor import Advance
+from cellsne.execution.executor import Advance, Threads, futures_in
 from cellsne.settings import Settings
 from cellsne.settings.execution import parse_size
 from cellsne.store import lock
@@ -57,9 +59,14 @@ class Remote:
         self._workers: dict[str, dict[str, Any]] = {}
         self._looked = 0.0
         self._checked = False
+        self._stage = self._name = "cellsne"
 
     def begin(self, stage: str, need: MemoryEstimate, stored: bool) -> None:
-        self._need = need
+        self._need, self._stage = need, stage
+
+    def begin_step(self, step: str) -> None:
+        # Dask groups tasks by the words of their keys, up to the first that has a digit.
+        self._name = "-".join([self._stage, *re.findall("[A-Za-z]+", step)])
 
     def release_workers(self) -> None:
         pass
@@ -80,7 +87,26 @@ class Remote:
                 for outcome in outcomes:
                     done(outcome)
 
-            self._gather(((tasks.run_blocks, *shared, batch) for batch in batches), each_done)
+            self._gather((self._submit(tasks.run_blocks, *shared, b) for b in batches), each_done)
+
+    def each_delayed(
+        self, task: Callable[..., T], calls: Sequence[tuple[Any, ...]], done: Callable[[T], None]
+    ) -> None:
+        from dask import delayed
+
+        with self.explained():
+            self.check_workers()
+            checked = delayed(tasks.run_checked)
+            graph = [checked(self._ticket, task, *c, dask_key_name=self._key()) for c in calls]
+            address = self._client.scheduler.address
+            if all(held.client.scheduler.address == address for held in futures_in(calls)):
+                try:
+                    futures = self._client.compute(graph)
+                except TypeError:
+                    log.info("The Dask array cannot be sent to workers, so it is computed here.")
+                else:
+                    return self._gather(iter(futures), done, submitted=futures)
+        Threads(usable_cores()).each_delayed(task, calls, done)
 
     def run_exclusive(self, job: Callable[[int, Advance], T], advance: Advance) -> T:
         with self.explained():
@@ -92,14 +118,15 @@ class Remote:
             self._client.subscribe_topic(
                 self._ticket.marker, lambda event: reports.append(event[1])
             )
-            self._gather(
-                iter([(tasks.run_solo, self._ticket, pickle.dumps(job), threads)]),
-                outcomes.append,
-                idle=lambda: advance(*reports[-1]) if reports else None,
-                workers=[name],
-                allow_other_workers=True,
-            )
-            self._client.unsubscribe_topic(self._ticket.marker)
+            call = tasks.run_solo, self._ticket, pickle.dumps(job), threads
+            try:
+                self._gather(
+                    iter([self._submit(*call, workers=[name], allow_other_workers=True)]),
+                    outcomes.append,
+                    idle=lambda: advance(*reports[-1]) if reports else None,
+                )
+            finally:
+                self._client.unsubscribe_topic(self._ticket.marker)
             return outcomes[0]
 
     def memory(self) -> int:
@@ -123,18 +150,39 @@ class Remote:
             self._budget_of_a_worker(), self._settings.threads or threads
         )
 
+    def _key(self) -> str:
+        return f"{self._name}-{uuid.uuid4().hex}"
+
+    def _submit(self, *call: Any, **placement: Any) -> Future:
+        return self._client.submit(*call, key=self._key(), **placement)
+
     def _gather(
         self,
-        calls: Iterator[tuple[Any, ...]],
+        futures: Iterator[Future],
         done: Callable[[Any], None],
         idle: Callable[[], None] = lambda: None,
-        **placement: Any,
+        submitted: Sequence[Future] = (),
+    ) -> None:
+        """Draws from `futures` as others end. After an error, none is left on the cluster."""
+        running: set[Future] = set()
+        try:
+            self._wait_for(futures, running, done, idle)
+        except BaseException:
+            # The traceback would keep them alive, and a notebook keeps the traceback.
+            for future in (*running, *submitted):
+                future.release()
+            raise
+
+    def _wait_for(
+        self,
+        futures: Iterator[Future],
+        running: set[Future],
+        done: Callable[[Any], None],
+        idle: Callable[[], None],
     ) -> None:
         ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        running: set[Future] = set()
         while True:
-            for call in islice(calls, TASKS_IN_FLIGHT - len(running)):
-                future = self._client.submit(*call, pure=False, **placement)
+            for future in islice(futures, TASKS_IN_FLIGHT - len(running)):
                 future.add_done_callback(ended.put)
                 running.add(future)
             if not running:

@@ -64,6 +64,11 @@ def _run_block(ticket: Ticket, job: bytes, tasks_at_once: int, index: int) -> An
             raise
 
 
+def run_checked(ticket: Ticket, task: Callable[..., Any], *args: Any) -> Any:
+    ticket.check()
+    return task(*args)
+
+
 def run_solo(ticket: Ticket, job: bytes, threads: int) -> Any:
     from distributed import get_worker
 

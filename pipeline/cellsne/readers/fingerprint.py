@@ -13,7 +13,8 @@ from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context
 from cellsne.readers.formats.annotated import ZARR
 from cellsne.readers.io.files import File, reading
-from cellsne.readers.matrices.held import HeldMatrix, chosen_parts, is_anndata
+from cellsne.readers.matrices.chunked import StoredChunks, digest_dask, is_dask
+from cellsne.readers.matrices.held import HeldMatrix, chosen_parts, in_memory, is_anndata
 from cellsne.readers.opening import Inputs, as_files, find_samples
 from cellsne.readers.samples.folders import sample_name
 from cellsne.readers.source import spans
@@ -147,8 +148,12 @@ def _digest_anndata(adata: Any, settings: InputSettings) -> str:
             digest.update(f"{array.dtype} {array.shape}".encode())
             digest.update(np.ascontiguousarray(array).data)
 
-    add(*frames.pack(adata.obs, "obs").values(), *frames.pack(var, "var").values())
-    if hasattr(matrix, "indptr"):
+    add(*frames.pack(in_memory(adata.obs), "obs").values(), *frames.pack(var, "var").values())
+    if isinstance(matrix, StoredChunks):
+        digest.update(matrix.digest)
+    elif is_dask(matrix):
+        digest.update(digest_dask(matrix))
+    elif hasattr(matrix, "indptr"):
         add(matrix.indptr, matrix.indices, matrix.data)
     else:
         held = HeldMatrix(matrix.tocsr() if hasattr(matrix, "tocsr") else matrix)

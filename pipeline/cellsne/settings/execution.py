@@ -26,6 +26,9 @@ class ExecutionSettings:
         at_least=1,
         at_most=4096,
     )
+    dashboard: bool = setting(
+        False, "with --workers, serve Dask's dashboard on this machine's loopback during the run"
+    )
     memory: str | None = setting(
         None,
         "memory that the run may use on one machine, such as 16GB or 500MiB; fewer tasks run at "
@@ -49,6 +52,11 @@ class ExecutionSettings:
         if self.scheduler and self.workers:
             raise InputError(
                 "--workers starts a cluster, and --scheduler joins one.", "Give one of the two."
+            )
+        if self.dashboard and not self.workers:
+            raise InputError(
+                "--dashboard shows the workers that cellsne starts, and there are none.",
+                "Add --workers. A cluster of your own has its own dashboard.",
             )
         tls_files = (self.tls_ca, self.tls_cert, self.tls_key)
         wants_tls = any(tls_files) or (self.scheduler or "").startswith("tls://")

@@ -19,9 +19,11 @@ from cellsne.core.sparse import SparseRows, compact
 from cellsne.errors import InputError
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.readers.contract import Found
-from cellsne.readers.dataset import Context
+from cellsne.readers.dataset import Context, clean_rows
+from cellsne.readers.matrices.chunked import StoredChunks
 from cellsne.readers.matrices.containers import StoredMatrix
-from cellsne.readers.matrices.held import is_anndata
+from cellsne.readers.matrices.held import NAME, Computed, is_anndata
+from cellsne.readers.matrices.sparse import move_columns
 from cellsne.readers.opening import (
     Inputs,
     as_samples,
@@ -33,7 +35,7 @@ from cellsne.readers.opening import (
 from cellsne.readers.samples import stored
 from cellsne.readers.samples.combine import Combined
 from cellsne.readers.samples.libraries import NONE, NUMBERED
-from cellsne.readers.source import Description, Part, Source, spans
+from cellsne.readers.source import SIGNED, Description, Part, Source, spans
 from cellsne.settings import Settings
 from cellsne.settings.inputs import InputSettings
 from cellsne.stages import contract
@@ -134,6 +136,9 @@ def _ingest_one(
     source = _source(blocks[0], settings)
     if (place := frames.unpack_json(source.description.facts)["in_place"]) is None:
         return replace(source, copies=Records(SparseRows, blocks))
+    if isinstance(inputs, Computed):
+        copies = runner.map("cells", _copy_chunks, source.n_blocks, source, inputs.matrix)
+        return replace(source, copies=copies)
     # The input may have moved since it was described.
     sample = find_samples(inputs, Context(settings, Path()))[place.get("version", 0)]
     cells = source.shape[0]
@@ -166,6 +171,14 @@ def _copy_block(index: int, source: Source) -> SparseRows:
     return compact(source.block(index))
 
 
+def _copy_chunks(index: int, source: Source, matrix: StoredChunks) -> SparseRows:
+    signed = source.values in SIGNED
+    rows = clean_rows(NAME, matrix, *source.span(index), lambda: source.obs().index, signed)
+    if matrix.shape != source.shape:
+        rows = move_columns(rows, source.description.destination, source.shape[1])
+    return compact(rows)
+
+
 def _convert(
     inputs: Inputs,
     settings: InputSettings,
@@ -190,6 +203,8 @@ def _convert(
 def _in_place(combined: Combined, inputs: Inputs, context: Context) -> dict[str, object] | None:
     """Where any worker can slice the cells from the input itself, if it can."""
     matrix = combined.parts[0].dataset.matrix
+    if isinstance(matrix, StoredChunks):
+        return {"container": "dask"}
     if len(combined.parts) > 1 or not isinstance(matrix, StoredMatrix):
         return None
     # Workers need not see a download, and the run outlives it.

@@ -1,4 +1,4 @@
-"""An AnnData object that is already in memory."""
+"""An AnnData object: in memory, backed by a file, or lazily read."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,7 @@ from cellsne.core.sparse import Csr
 from cellsne.errors import InputError
 from cellsne.readers import limits
 from cellsne.readers.dataset import Context, Dataset, named, no_such
+from cellsne.readers.matrices.chunked import StoredChunks
 from cellsne.readers.matrices.colors import stored_colors
 from cellsne.readers.matrices.containers import require_numbers
 from cellsne.readers.matrices.sparse import Matrix, check_offsets, from_dense
@@ -42,6 +43,18 @@ class HeldMatrix:
         part = array[start:stop]
         part = part.compute() if hasattr(part, "compute") else part
         return Csr.of(part.tocsr()) if hasattr(part, "tocsr") else from_dense(part, 0, len(part))
+
+
+@dataclass(frozen=True)
+class Computed:
+    """Stands for `adata`, once the Dask array at `path` in it has been computed to `matrix`."""
+
+    adata: Any
+    path: str
+    matrix: StoredChunks
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.adata, name)
 
 
 def is_anndata(inputs: object) -> bool:
@@ -78,26 +91,46 @@ def _layers(adata: Any) -> dict[str, Any]:
     return layers if adata.raw is None else {**layers, "raw/X": adata.raw.X}
 
 
-def chosen_parts(adata: Any, settings: InputSettings) -> tuple[str, Any, pd.DataFrame]:
-    """The path of the matrix that the settings ask for, the matrix, and its features."""
+def in_memory(frame: Any) -> pd.DataFrame:
+    """`obs` or `var`, which `read_lazy` leaves on disk."""
+    return frame if isinstance(frame, pd.DataFrame) else frame.to_memory()
+
+
+def chosen_array(adata: Any, settings: InputSettings) -> tuple[str, Any]:
+    """The path of the matrix that the settings ask for, and the matrix."""
+    if isinstance(adata, Computed):
+        return adata.path, adata.matrix
     layers, obsm = _layers(adata), list(adata.obsm)
     path = choose_element(NAME, settings, list(layers), obsm)
     if path.startswith("obsm/"):
         array = adata.obsm[settings.use_rep]
-        array = array.to_numpy() if isinstance(array, pd.DataFrame) else array
-        array = array[:, None] if len(array.shape) == 1 else array
-        return path, array, named(range(array.shape[1]))
+        array = in_memory(array).to_numpy() if hasattr(array, "columns") else array
+        return path, array[:, None] if len(array.shape) == 1 else array
     array = adata.X if path == "X" else layers[path]
     if array is None:
         raise missing_x(NAME, list(layers), obsm)
-    return path, array, adata.raw.var if path == "raw/X" else adata.var
+    return path, array
 
 
-def _matrix(array: Any, context: Context) -> Matrix:
+def chosen_parts(adata: Any, settings: InputSettings) -> tuple[str, Any, pd.DataFrame]:
+    """As `chosen_array`, and the matrix's features."""
+    path, array = chosen_array(adata, settings)
+    if path.startswith("obsm/"):
+        return path, array, named(range(array.shape[1]))
+    return path, array, in_memory(adata.raw.var if path == "raw/X" else adata.var)
+
+
+def check_array(array: Any) -> None:
     require_numbers(NAME, array)
     if len(array.shape) != 2:
         raise InputError(f"{NAME}: the matrix has the shape {array.shape}.", "Give a 2-D one.")
     limits.check_shape(NAME, *array.shape)
+
+
+def _matrix(array: Any, context: Context) -> Matrix:
+    if isinstance(array, StoredChunks):
+        return array
+    check_array(array)
     if not hasattr(array, "tocsr"):
         return HeldMatrix(np.asarray(array) if isinstance(array, np.ndarray) else array)
     if array.format not in ("csr", "csc"):
@@ -114,12 +147,13 @@ def _matrix(array: Any, context: Context) -> Matrix:
 
 def read_held(adata: Any, context: Context) -> Dataset:
     path, array, var = chosen_parts(adata, context.settings)
+    obs = in_memory(adata.obs)
     others = {"X": adata.X, **_layers(adata)}
     return Dataset(
         NAME,
         "AnnData",
         _matrix(array, context),
-        adata.obs.set_axis(named(adata.obs.index).index.rename(adata.obs.index.name)),
+        obs.set_axis(named(obs.index).index.rename(obs.index.name)),
         var.set_axis(named(var.index).index.rename(var.index.name)),
         element=layer_name(path),
         layers={
@@ -128,6 +162,6 @@ def read_held(adata: Any, context: Context) -> Dataset:
             if key != path and other is not None
         },
         representations=list(adata.obsm),
-        colors=stored_colors(adata.obs, adata.uns.get),
+        colors=stored_colors(obs, adata.uns.get),
         stated_log_base=stated_log_base(adata.uns),
     )
