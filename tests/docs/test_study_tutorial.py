@@ -13,13 +13,16 @@ from tests.support.runs import PROJECT
 
 
 def test_the_tutorial_of_a_study_holds(shared_data, tmp_path, monkeypatch, cli):
-    """On every cell, but only some hundred genes, which keeps it quick."""
+    """On every cell, but only a tenth of the genes, which keeps it quick."""
     pytest.importorskip("pydeseq2")
     adata = anndata.read_h5ad(shared_data / "counts" / "kang_ifnb.h5ad")
     (tmp_path / "kang_donors.csv").symlink_to(shared_data / "studies" / "kang_donors.csv")
     markers = [gene for genes in blood_markers(adata.var_names).values() for gene in genes]
-    abundant = adata.var_names[np.argsort(-adata.X.getnnz(axis=0))[:600]]
-    adata = adata[:, adata.var_names.isin([*markers, *abundant, "ISG15", "IFI6"])].copy()
+    # The variable genes carry the types, and the abundant ones a cell's depth.
+    seen, mean = adata.X.getnnz(axis=0), np.ravel(adata.X.mean(axis=0))
+    dispersion = np.ravel(adata.X.power(2).mean(axis=0)) / np.maximum(mean, 1e-9) - mean
+    some = adata.var_names[np.r_[np.argsort(-seen)[:200], np.argsort(-dispersion)[:1200]]]
+    adata = adata[:, adata.var_names.isin([*markers, *some, "ISG15", "IFI6"])].copy()
     monkeypatch.chdir(tmp_path)
     page = (PROJECT / "docs" / "conditions-tutorial.md").read_text(encoding="utf-8")
     with anndata.settings.override(allow_write_nullable_strings=True):

@@ -48,7 +48,7 @@ def test_sums_are_pandas_and_genes_are_pydeseq2s(run, cli):
     assert shares.loc["C", "share_drug"] == pytest.approx((drug["kind"] == "C").mean())
     assert (shares.index[0], shares["padj"].iloc[0] < 0.05) == ("C", True)
     assert "drug against untreated" in json.dumps(
-        parts_of(page_data(run / "report.html"), "comparison")
+        parts_of(page_data(run / "report.html"), "conditions")
     )
 
     figure = run / "figure.svg"

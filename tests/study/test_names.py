@@ -31,7 +31,7 @@ def test_suggestions_name_the_listed_types_and_names_get_markers(run, cli, tmp_p
     succeeds(cli("suggest", run, "--markers", marker_table(tmp_path / "types.csv", "AB")))
     table = pd.read_csv(run / "suggestions.csv")
     assert list(table.columns[:4]) == ["cluster", "name", "confidence", "evidence"]
-    assert "fits nothing" in json.dumps(parts_of(page_data(run / "report.html"), "suggestions"))
+    assert "fits nothing" in json.dumps(parts_of(page_data(run / "report.html"), "suggested-names"))
     succeeds(cli("label", run, run / "suggestions.csv"))
     result = anndata.read_h5ad(run / "result.h5ad")
     names, kinds = result.obs["cellsne_label"].astype(object).fillna("C"), result.obs["kind"]

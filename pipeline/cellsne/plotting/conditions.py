@@ -134,9 +134,9 @@ def _name_points(ax: Axes, spots: Mapping[str, tuple[float, float]], most: int) 
     taken: list[tuple[float, float, float]] = []
     for name, (x, y) in spots.items():
         width = 0.66 * across * len(name)
-        places = (
-            (left, y + rise * up) for rise in (0, 1, -1) for left in (x - width - 0.015, x + 0.015)
-        )
+        # The outer side has fewer points.
+        sides = (x - width - 0.02, x + 0.02)[:: -1 if x > 0.5 else 1]
+        places = ((left, y + rise * up) for rise in (0, 1, -1) for left in sides)
         for left, middle in places:
             is_clear = all(
                 abs(middle - m) > up or left > b or left + width < a for a, b, m in taken
@@ -144,7 +144,9 @@ def _name_points(ax: Axes, spots: Mapping[str, tuple[float, float]], most: int) 
             if len(taken) < most and is_clear and 0 < left < 1.03 - width and up / 2 < middle < 1:
                 taken.append((left, left + width, middle))
                 end, side = (left, "left") if left > x else (left + width, "right")
-                ax.text(end, middle, name, transform=ax.transAxes, size=size, ha=side, va="center")
+                label = ax.text(end, middle, name, transform=ax.transAxes, size=size, ha=side)
+                label.set(va="center", bbox={"fc": "#ffffffb8", "lw": 0, "pad": 0.5})
+                ax.plot(x, y, "o", transform=ax.transAxes, ms=2.6, mfc="none", mec=INK, mew=0.5)
                 if middle != y:
                     ax.plot([x, end], [y, middle], transform=ax.transAxes, color=INK, lw=0.3)
                 break

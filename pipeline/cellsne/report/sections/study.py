@@ -31,7 +31,7 @@ def suggestions(colorings: Colorings) -> Section | None:
     )
     header = ["Cluster", "Cells", "Name", "Confidence", "Evidence"]
     table = Table(str(run.settings.suggest_clusters), header, rows)
-    return Section("suggestions", "Suggested names", [table], lead=lead, nav="Suggestions")
+    return Section("suggested-names", "Suggested names", [table], lead=lead, nav="Suggestions")
 
 
 def comparison(colorings: Colorings) -> Section | None:
@@ -55,7 +55,7 @@ def comparison(colorings: Colorings) -> Section | None:
         "the others' shares fall."
     )
     title = f"Comparison by “{settings.compare_by}”"
-    return Section("comparison", title, parts, lead=lead, nav="Conditions")
+    return Section("conditions", title, parts, lead=lead, nav="Conditions")
 
 
 def _overview(rows: pd.DataFrame, condition: str, control: str) -> Table:
