@@ -83,7 +83,8 @@ def test_components_are_scanpys(given):
 
 def test_components_of_a_plain_scaled_matrix_are_scanpys():
     x = np.random.default_rng(0).normal(size=(80, 12)) * np.arange(1, 13)
-    for ours, theirs in zip(*(t.pp.pca(x, return_info=True) for t in (cellsne, sc)), strict=True):
+    found = pp.pca(x.tolist(), return_info=True)
+    for ours, theirs in zip(found, sc.pp.pca(x, return_info=True), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3)
 
 

@@ -56,6 +56,7 @@ def test_arguments_are_scanpys_in_name_position_and_default(name):
         ("pp.pca", (), {"mask_var": [1, 2]}),
         ("pp.pca", (), {"layer": "spliced"}),
         ("pp.neighbors", (), {"method": "gauss"}),
+        ("pp.neighbors", (), {"n_pcs": 3.5}),
         ("pp.neighbors", (), {"knn": False}),
         ("pp.neighbors", (), {"transformer": "pynndescent"}),
         ("pp.harmony_integrate", ("batch",), {"max_iter_harmony": 20}),

@@ -1,5 +1,6 @@
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from cellsne.analysis.scanpy_entries import pca_entries
@@ -78,7 +79,9 @@ def pca(
     supported("svd_solver", svd_solver, None, "auto", "arpack", "full", "covariance_eigh")
     supported("chunk_size", chunk_size, None)
     is_anndata, threads = isinstance(data, AnnData), thread_count(n_jobs)
-    adata = arguments.target(data, copy) if is_anndata else arguments.target(AnnData(data))
+    if not is_anndata:
+        data = AnnData(data if hasattr(data, "shape") else np.asarray(data))
+    adata = arguments.target(data, copy and is_anndata)
     mask_var = _mask_meant(adata, mask_var, use_highly_variable)
     matrix, genes = Matrix(adata, threads, layer), arguments.gene_mask(adata.var, mask_var)
     count = _component_count(n_comps, adata.n_obs, int(genes.sum()))

@@ -1,5 +1,6 @@
 """What of an AnnData is searched or mapped, by Scanpy's rules."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def choose_representation(
     adata: AnnData, use_rep: str | None, n_pcs: int | None, threads: int
 ) -> Any:
     """Dense or sparse rows in memory. A PCA that is needed and missing is added to `adata`."""
-    if n_pcs is not None and n_pcs < 0:
+    if n_pcs is not None and not (isinstance(n_pcs, Integral) and n_pcs >= 0):
         raise InputError(f"n_pcs cannot be {n_pcs}.", "Give a number of components, or None.")
     key = _key(adata, use_rep, n_pcs)
     if key == "X" and key not in adata.obsm:
