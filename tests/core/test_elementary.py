@@ -37,12 +37,13 @@ def counts(tmp_path_factory):
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_no_stored_value_rests_on_numpys_vector_maths(counts, recipe, tmp_path, monkeypatch):
     """Stands in for another CPU, on any, by making NumPy's routines slightly wrong."""
-    cellsne.run(counts, tmp_path / "plain", **SMALL, **recipe)
+    cellsne.run(counts, tmp_path / "plain", umap=True, **SMALL, **recipe)
     for name in VECTORISED:
         exact = getattr(np, name)
         monkeypatch.setattr(np, name, lambda x, exact=exact, **more: exact(x * 1.000001, **more))
-    cellsne.run(counts, tmp_path / "other", until="markers", **SMALL, **recipe)
-    cellsne.run(counts, tmp_path / "other", until="quality", **SMALL, **recipe)
+    # The outputs, which are not drawn here, would need NumPy to be right.
+    for last in ("markers", "quality", "fine", "umap_quality"):
+        cellsne.run(counts, tmp_path / "other", until=last, umap=True, **SMALL, **recipe)
     assert bits(tmp_path / "other") == bits(tmp_path / "plain")
 
 

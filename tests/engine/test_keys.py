@@ -17,6 +17,8 @@ ACTIVE_WITH = {
     "doublet_seeds": {"doublets": "flag"},
     "batch_method": {"batch_key": "sample"},
     "scale_max": {"scale": True},
+    "umap_neighbors": {"umap": True},
+    "umap_min_dist": {"umap": True},
     "harmony": {"batch_key": "sample"},
     "harmony_theta": {"batch_key": "sample"},
 }
