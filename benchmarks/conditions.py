@@ -32,7 +32,7 @@ from cellsne.preprocess.named_sets import as_terms
 from cellsne.stages import markers, pseudobulk, scores, suggest
 from cellsne.stages.columns import result_obs
 from cellsne.stages.contract import Context
-from cellsne.stages.grouping import Grouping
+from cellsne.stages.parts.grouping import Grouping
 from cellsne.study import suggest_names
 
 KANG, DONORS = SHARED_DATA / "counts/kang_ifnb.h5ad", SHARED_DATA / "studies/kang_donors.csv"

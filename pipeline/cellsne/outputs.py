@@ -148,7 +148,7 @@ def _key(run: StoredRun, name: str) -> str:
 
 
 def _is_edited(record: dict[str, Any], name: str, content: str) -> bool:
-    """In a folder whose outputs were written without a table, one of its name is the user's."""
+    """Whether the user changed a table. One that the run never wrote counts as the user's."""
     if name != RESULT and name not in record:
         return REPORT in record and "writing" not in record
     return record.get(name, {}).get("content", content) != content

@@ -23,7 +23,7 @@ from cellsne.results.distinctive import distinctive_genes, require_genes
 from cellsne.stages import compare, pseudobulk, suggest
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Results
-from cellsne.stages.grouping import checked_groups
+from cellsne.stages.parts.grouping import checked_groups
 from cellsne.store.manifest import OWN_NAMES, REPORT
 from cellsne.store.storage import Storage, open_storage
 

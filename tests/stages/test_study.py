@@ -17,8 +17,9 @@ from cellsne.neighbors import nearest
 from cellsne.preprocess.harmony import fit
 from cellsne.readers.samples import stored, versions
 from cellsne.simulate import write_atlas
-from cellsne.stages import doublet_pools, doublets
+from cellsne.stages import doublets
 from cellsne.stages.ingest import _Samples
+from cellsne.stages.parts import doublet_pools
 from tests.readers import writers
 from tests.readers.writers import barcodes, read, whole
 from tests.support.runs import bits, command, flip_a_bit

@@ -61,7 +61,7 @@ def execute(args: Namespace) -> int:
 
 
 def _open_browser(server: "Server") -> None:
-    """By way of a private file, since other users can read a program's arguments."""
+    """Opens the page through a private file, since other users can read a program's arguments."""
     has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {
         *os.environ
     }

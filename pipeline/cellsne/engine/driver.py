@@ -334,7 +334,7 @@ def _without_large_working_steps(
 
 
 def _within_budget(settings: Settings, need: MemoryEstimate, executor: Executor) -> Settings:
-    """For a stage that starts threads of its own."""
+    """The settings with no more threads than fit, for a stage that starts its own."""
     if settings.memory is None:
         return settings
     workers = executor.local_workers
@@ -343,7 +343,7 @@ def _within_budget(settings: Settings, need: MemoryEstimate, executor: Executor)
 
 
 def _context(stage: Stage, run: Results, runner: Runner, inputs: Inputs, scratch: Path) -> Context:
-    """Only what the stage's key covers."""
+    """What a stage is given, which is only what its key covers."""
     settings = run.settings
     covered = graph.covered_by(stage, settings)
     read = {name for each in covered for name in each.settings_read(settings)}

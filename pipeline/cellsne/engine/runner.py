@@ -103,7 +103,7 @@ class StageRunner:
         return [StoredBlocks(self.storage, f"{self.path}/{name}", counts[name]) for name in names]
 
     def _elsewhere(self) -> dict[str, str]:
-        """By the name of a step, another folder of the same stage that has it."""
+        """For each step's name, another folder of the same stage that has the step."""
         parent, _, own = self.path.rpartition("/")
         stage = own.partition("-")[0]
         others = [

@@ -20,7 +20,7 @@ from cellsne.quality.labels import Column, read_column
 from cellsne.readers.dataset import listed
 from cellsne.results.colors import RunColors
 from cellsne.stages.columns import result_obs
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 from cellsne.stages.published import Layout
 
 

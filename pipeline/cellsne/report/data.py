@@ -62,7 +62,7 @@ def layout_entry(name: str, positions: np.ndarray) -> dict[str, Any]:
 
 
 def drawn(positions: np.ndarray) -> np.ndarray:
-    """In the two or three dimensions that the page draws."""
+    """The positions in the two or three dimensions that the page draws."""
     return np.asarray(flatten(positions) if positions.shape[1] == 1 else positions, np.float32)
 
 

@@ -34,7 +34,7 @@ class GeneSample:
 
 
 def sample_genes(colorings: Colorings, cells: np.ndarray, max_bytes: int) -> GeneSample | None:
-    """In as many of `cells` as fit in `max_bytes`."""
+    """The values of every gene, in as many of `cells` as fit in `max_bytes`."""
     run = colorings.run
     if run.kept.gene_table is None:
         return None
@@ -63,7 +63,7 @@ def sample_genes(colorings: Colorings, cells: np.ndarray, max_bytes: int) -> Gen
 
 
 def _matrix(colorings: Colorings, cells: np.ndarray) -> csc_matrix:
-    """Of rising `cells`, without the input. A run of release 0.2 stores only its chosen genes."""
+    """The stored values of rising `cells`. A run of release 0.2 has only its chosen genes."""
     run, parts, first = colorings.run, [], 0
     wanted = np.zeros(run.kept.cells, bool)
     wanted[cells] = True

@@ -172,7 +172,7 @@ class Film(Part):
 
 @dataclass(frozen=True)
 class DotPlots(Part):
-    """Of the markers. The script makes them, since they follow the names that the reader types."""
+    """The markers' dot plots. The script makes them, since they follow the typed names."""
 
 
 def histogram(
@@ -184,7 +184,7 @@ def histogram(
     note: str = "",
     log: bool = False,
 ) -> Plot:
-    """Of one value for each cell."""
+    """A histogram of one value for each cell."""
     if log := log and bool((values > 0).any()):
         if zeros := int((values <= 0).sum()):
             note += f" Cells at zero, not drawn: {zeros:,}."

@@ -19,7 +19,7 @@ from cellsne.results.colors import RunColors
 from cellsne.results.tables import gene_table
 from cellsne.stages import normalize, pca
 from cellsne.stages.columns import result_obs
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 from cellsne.stages.published import Entries, Wanted
 
 FORMAT_VERSION = 1

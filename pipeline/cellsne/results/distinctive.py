@@ -10,7 +10,7 @@ from cellsne.engine.analyses import with_counts
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.preprocess.gene_sets import ribosomal
-from cellsne.stages.grouping import Grouping, group_profiles
+from cellsne.stages.parts.grouping import Grouping, group_profiles
 
 
 def require_genes(run: StoredRun) -> None:

@@ -24,8 +24,8 @@ from cellsne.readers.samples.sheet import SAMPLE_COLUMNS, position
 from cellsne.readers.text.records import Records, Rows, read_records
 from cellsne.results.labels import read_labels
 from cellsne.settings.inputs import InputSettings
-from cellsne.stages import grouping
 from cellsne.stages.columns import added_columns, result_obs
+from cellsne.stages.parts import grouping
 
 _CELL = ("cell", "cells", "barcode", "barcodes", "cellbarcode", "cellid", "cellname", "obsnames")
 _CLUSTER = ("cluster", "clusters", "cellsnecluster", "tsnecluster", "clusterid", "clusternumber")

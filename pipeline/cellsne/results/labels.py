@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from cellsne.engine.stored import StoredRun
-from cellsne.stages.named_cells import SampleCells, names_of_cells, renamed, samples_in
+from cellsne.stages.parts.named_cells import SampleCells, names_of_cells, renamed, samples_in
 from cellsne.store.labels import LabelFile
 from cellsne.store.manifest import LABELS
 

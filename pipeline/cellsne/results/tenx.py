@@ -17,7 +17,7 @@ from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
 from cellsne.readers.names.genes import gene_ids, gene_symbols
 from cellsne.results.contents import contents_of
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 
 SCRIPT = "load.R"
 # No text of the user's is in it. Tables are matched to the cells by their order.

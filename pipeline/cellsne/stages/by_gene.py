@@ -13,7 +13,7 @@ from cellsne.preprocess.expression import Transform
 from cellsne.settings import Settings
 from cellsne.stages import normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def of_input(runner: Runner, run: Results) -> ByGene:
 
 
 def of_variable_genes(runner: Runner, run: Results) -> ByGene:
-    """From what the run folder holds, for when the input is gone. The other genes are empty."""
+    """A copy of the variable genes alone, from the run folder, for when the input is gone."""
     filtered, normalized = run.kept, run[normalize.STAGE]
     assert filtered.gene_table is not None and normalized.matrix is not None
     chosen = normalized.gene_mask(filtered)

@@ -14,7 +14,7 @@ from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.settings.values import did_you_mean
 from cellsne.stages.contract import Results, Stage
-from cellsne.stages.named_cells import names_of_cells
+from cellsne.stages.parts.named_cells import names_of_cells
 from cellsne.store.manifest import COARSE_LABELS, LABELS
 
 

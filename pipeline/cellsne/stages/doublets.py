@@ -18,9 +18,10 @@ from cellsne.core.sparse import Csr
 from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.settings import Settings
-from cellsne.stages import cell_samples, filter
+from cellsne.stages import filter
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.doublet_pools import (
+from cellsne.stages.parts import cell_samples
+from cellsne.stages.parts.doublet_pools import (
     InFile,
     PooledRows,
     Pools,

@@ -11,8 +11,9 @@ from cellsne.embedding.tsne.plan import can_close_gaps, chosen, is_rescaled, sam
 from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.neighbors.graph import rows_per_block
 from cellsne.settings import Settings
-from cellsne.stages import affinity, given_start, map_methods, neighbors, sigma
+from cellsne.stages import affinity, neighbors, sigma
 from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.parts import given_start, map_methods
 from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _BYTES_A_CELL = 150

@@ -19,14 +19,14 @@ from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest, qc, subset
-from cellsne.stages.cell_limits import (
+from cellsne.stages.contract import Context, Results, Size, Stage
+from cellsne.stages.parts.cell_limits import (
     cell_limits,
     has_sheet_limits,
     limits_by_sample,
     limits_of_cells,
     ranges_of,
 )
-from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.published import Work, in_words
 from cellsne.stages.qc import USUAL_MIN_GENES
 

@@ -13,7 +13,7 @@ from cellsne.quality.correction import Effect, measure_effect
 from cellsne.settings import Settings
 from cellsne.stages import normalize, pca
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import Batches
+from cellsne.stages.parts.filtered_counts import Batches
 from cellsne.stages.published import Entries, Wanted, Work, read_ahead
 
 

@@ -8,8 +8,8 @@ from cellsne.core.groups import LABEL, Groups
 from cellsne.stages import filter, markers, normalize
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Stage
-from cellsne.stages.grouping import MOST_GROUPS
 from cellsne.stages.markers import Groupings, Markers
+from cellsne.stages.parts.grouping import MOST_GROUPS
 from cellsne.stages.published import Entries, Wanted
 
 TABLE = "label_markers.csv"

@@ -38,8 +38,8 @@ from cellsne.settings.inputs import as_tuple
 from cellsne.stages import clusters, filter, normalize
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import FilteredCounts
-from cellsne.stages.grouping import MOST_GROUPS, checked_groups
+from cellsne.stages.parts.filtered_counts import FilteredCounts
+from cellsne.stages.parts.grouping import MOST_GROUPS, checked_groups
 from cellsne.stages.published import Entries, Wanted, Work
 from cellsne.store.manifest import MARKERS
 

@@ -19,8 +19,8 @@ from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, singlets
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import Batches, FilteredCounts
-from cellsne.stages.gene_choice import choose_genes, excluded_genes, gene_files
+from cellsne.stages.parts.filtered_counts import Batches, FilteredCounts
+from cellsne.stages.parts.gene_choice import choose_genes, excluded_genes, gene_files
 from cellsne.stages.published import Entries, Wanted, Work
 
 # A smaller matrix is stored as plain CSR, which any Zarr reader can use.

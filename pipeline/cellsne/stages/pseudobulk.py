@@ -18,7 +18,7 @@ from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, singlets
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Size, Stage
-from cellsne.stages.grouping import Grouping, checked_groups
+from cellsne.stages.parts.grouping import Grouping, checked_groups
 
 
 class PoolSizes(Record):

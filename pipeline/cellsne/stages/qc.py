@@ -13,9 +13,10 @@ from cellsne.execution.budget import MemoryEstimate
 from cellsne.preprocess.cell_qc import LIMITS, measure_cells, outlier_limits
 from cellsne.preprocess.sums import shares_of
 from cellsne.readers.source import Source
-from cellsne.stages import cell_samples, ingest
+from cellsne.stages import ingest
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Stage
+from cellsne.stages.parts import cell_samples
 from cellsne.stages.published import Work
 
 USUAL_MIN_GENES = 200

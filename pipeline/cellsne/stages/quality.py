@@ -25,9 +25,10 @@ from cellsne.quality.reliability import CHUNK, NEIGHBORS, reliability
 from cellsne.quality.symptoms import Lopsided, Mixing, Symptoms, cost_symptoms, map_symptoms
 from cellsne.quality.tears import find_tears
 from cellsne.settings import Settings
-from cellsne.stages import batch_checks, clusters, embed, metadata, normalize
+from cellsne.stages import clusters, embed, metadata, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.neighbors import block_edges
+from cellsne.stages.parts import batch_checks
 from cellsne.stages.published import Entries, Layout, Wanted, Work
 
 _MARKERS_A_GROUP = 4

@@ -22,7 +22,7 @@ from cellsne.settings import Settings
 from cellsne.settings.celltypes import CYCLE
 from cellsne.stages import filter, normalize
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 from cellsne.stages.published import Work
 
 PHASE = "phase"

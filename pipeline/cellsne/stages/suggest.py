@@ -19,7 +19,7 @@ from cellsne.settings.inputs import as_tuple
 from cellsne.stages import filter, normalize
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Results, Size, Stage
-from cellsne.stages.grouping import Grouping, checked_groups, clustering_key, group_profiles
+from cellsne.stages.parts.grouping import Grouping, checked_groups, clustering_key, group_profiles
 
 SUGGESTIONS = "suggestions.csv"
 # The fit of random genes is estimated from about this many.

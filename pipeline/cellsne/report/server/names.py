@@ -19,7 +19,7 @@ MOST_NAMES = 30_000
 
 
 class Names:
-    """Of the kept cells. Any thread may call it."""
+    """The names of the kept cells. Any thread may use it."""
 
     def __init__(self, run: StoredRun, input_cells: pd.Index, may_store: bool) -> None:
         self._run, self._input_cells, self._may_store = run, input_cells, may_store
@@ -36,7 +36,7 @@ class Names:
         return bool(self._unstored.any())
 
     def groups(self) -> Groups:
-        """As they are now, with what others have stored since."""
+        """The cells grouped by name, including names that others have stored since."""
         with self._writing:
             if (file_hash := self._hash()) != self._file_hash:
                 try:

@@ -80,7 +80,7 @@ class ServedRun:
         }
 
     def page(self) -> bytes:
-        """With the names as they are now."""
+        """The page, with the names as they are now."""
         names = self.names.groups()
         column = {
             "key": LABEL,
@@ -111,7 +111,7 @@ class ServedRun:
         return str(self._cell_names[self._order[place]])
 
     def mask(self, bits: bytes) -> np.ndarray:
-        """Of the kept cells, from a bit for each of the page's."""
+        """A mask of the kept cells, from a bit for each cell of the page."""
         flags = np.unpackbits(np.frombuffer(bits, np.uint8), count=self.cells, bitorder="little")
         return flags.view(bool)[self._places]
 

@@ -26,7 +26,7 @@ from cellsne.readers.names.gene_names import GeneNames
 from cellsne.settings import Settings
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages.filter import Filtered
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from cellsne.preprocess.expression import Transform
 from cellsne.preprocess.sums import GeneSums, Sums, add_up
 from cellsne.stages import normalize
 from cellsne.stages.contract import Results
-from cellsne.stages.filtered_counts import FilteredCounts
+from cellsne.stages.parts.filtered_counts import FilteredCounts
 from cellsne.store.hashing import hash_array
 
 MOST_GROUPS = 1000

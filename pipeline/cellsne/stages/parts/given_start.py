@@ -14,7 +14,7 @@ from cellsne.errors import InputError, warn
 from cellsne.readers.names.cells import CellNames
 from cellsne.settings import Settings
 from cellsne.stages.contract import Context, Results, find_results
-from cellsne.stages.named_cells import samples_in
+from cellsne.stages.parts.named_cells import samples_in
 from cellsne.store.manifest import find_manifest, map_in, read_manifest
 from cellsne.store.storage import open_parent, open_storage
 

@@ -15,9 +15,9 @@ from cellsne.errors import InputError
 from cellsne.preprocess.expression import no_cells
 from cellsne.readers.source import PART_BLOCK_CELLS, Part, Source
 from cellsne.settings import Settings
-from cellsne.stages.cell_samples import samples_of_cells
 from cellsne.stages.columns import Columns
 from cellsne.stages.filter import Filtered
+from cellsne.stages.parts.cell_samples import samples_of_cells
 
 # With more pools in one file, a shuffle costs less than reading the file for each.
 _MOST_READS = 8
