@@ -119,6 +119,19 @@ def test_threads_compute_each_chunk_once_however_it_is_cut(small, tmp_path, layo
     assert (run.to_anndata(all_genes=True).layers["counts"] != adata.X).nnz == 0
 
 
+@pytest.mark.parametrize("with_names", [True, False])
+def test_a_lazily_read_h5ad_is_run_and_annotated(small, tmp_path, with_names):
+    pytest.importorskip("xarray")
+    adata, expected = small
+    adata.write_h5ad(path := tmp_path / "counts.h5ad")
+    lazy = anndata.experimental.read_lazy(path, load_annotation_index=with_names)
+    cellsne.run(lazy, tmp_path / "run", **SMALL).annotate(lazy)
+    assert np.array_equal(lazy.obsm["X_pca"], expected)
+    assert lazy.obs["kind"].equals(adata.obs["kind"])
+    assert lazy.var["highly_variable"].sum() == SMALL["n_genes"]
+    assert isinstance(lazy.X, da.Array)
+
+
 def test_a_changed_dask_array_is_not_taken_for_the_old_one(small, tmp_path):
     adata, _ = small
     dense = adata.X.toarray()

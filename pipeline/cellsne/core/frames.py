@@ -39,7 +39,8 @@ def pack(frame: pd.DataFrame, prefix: str) -> Arrays:
     for number, (name, column) in enumerate(frame.items()):
         record: dict[str, Any] = {"name": str(name)}
         if isinstance(column.dtype, pd.CategoricalDtype):
-            record |= {"categories": _labels(column.cat.categories), "ordered": column.cat.ordered}
+            ordered = bool(column.cat.ordered)
+            record |= {"categories": _labels(column.cat.categories), "ordered": ordered}
             arrays[f"{prefix}_{number}"] = column.cat.codes.to_numpy()
         elif _is_numeric(column.dtype):
             arrays[f"{prefix}_{number}"] = column.to_numpy()

@@ -12,6 +12,7 @@ from scipy import sparse
 from cellsne.core.tables import scatter, with_columns
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError, warn
+from cellsne.readers.matrices.held import in_memory
 from cellsne.readers.names.cells import CellNames
 from cellsne.readers.names.genes import match_genes
 from cellsne.results.assemble import writable
@@ -31,6 +32,9 @@ def annotate(
         raise InputError(f"key_added cannot be {key_added!r}.", 'Give a name such as "second".')
     suffix = f"_{key_added}" if key_added else ""
     contents = contents_of(run, neighbors=neighbors)
+    if not isinstance(adata.obs, pd.DataFrame):
+        # Those of `read_lazy` are on disk, and may be without their names.
+        adata.obs, adata.var = in_memory(adata.obs), in_memory(adata.var)
     known = CellNames(run.source.obs())
     cells = known.names
     rows = _find_cells(known, adata.obs_names, run.kept.cell_mask())
