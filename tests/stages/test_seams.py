@@ -114,7 +114,10 @@ def test_names_serve_as_a_column_and_join_keys_by_value(counts, tmp_path, cli):
     name("1,A\n2,B\n3,C\n")
     # It is the names of the time that are reproduced.
     assert cli("reproduce", out, "--out", tmp_path / "again").status == 0
-    assert bits(tmp_path / "again") == bits(out)
+    # Only the markers of the names, which `label` keeps up to date, follow each folder's own.
+    assert bits(tmp_path / "again") | {"labels": None} == bits(out) | {"labels": None}
+    for folder, names in ((tmp_path / "again", "AB"), (out, "ABC")):
+        assert list(cellsne.open(folder).markers(1, of_names=True)["group"]) == list(names)
     again = cellsne.run(counts, out, markers_by="cellsne_label", **SMALL)
     assert list(again.markers()["group"].unique()) == ["A", "B", "C"]
     part = cellsne.run(counts, out, subset="cellsne_label=C", until="filter", **SMALL)
