@@ -33,5 +33,5 @@ def budget(settings: ExecutionSettings, workers: int = 0) -> int:
 
 
 def all_threads(settings: ExecutionSettings, workers: int) -> int:
-    """On one machine. With `workers`, --threads is for each of them."""
+    """The threads in use on one machine. With `workers`, --threads is for each of them."""
     return (workers or 1) * settings.threads if settings.threads else usable_cores()

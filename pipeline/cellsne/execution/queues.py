@@ -167,7 +167,7 @@ def log_name(system: str, role: str, job: str) -> str:
 def _dialect(
     settings: Settings, role: str, threads: int, memory: int
 ) -> tuple[dict[str, Any], list[str]]:
-    """Only the driver may be run again by the scheduler: it replaces its own workers."""
+    """A queue system's own options. Only the driver may be rerun, as it replaces its workers."""
     again = role.endswith("driver")
     minutes, seconds = divmod(settings.walltime_seconds, 60)
     clock = f"{minutes // 60:02}:{minutes % 60:02}"

@@ -63,7 +63,7 @@ def fingerprint(
     with_tables: bool = False,
     with_revisions: bool = True,
 ) -> str:
-    """Of the counts. Run folders of format 1 recorded it `with_tables`, those of --obs.
+    """The hash of the counts. Folders of format 1 recorded it `with_tables`, those of --obs.
 
     Up to release 0.3, it was recorded without the revisions of the readers.
     """
@@ -124,7 +124,7 @@ def _piece_starts(file: File, facts: dict[str, Any]) -> range:
 
 
 def _digest_piece(file: File, facts: dict[str, Any], start: int) -> bytes:
-    """Of one piece of a local file, or of the whole of a remote one."""
+    """The hash of one piece of a local file, or of the whole of a remote one."""
     if facts.get("etag"):
         # Object stores tag each version of an object, which saves fetching it.
         return xxh3_128(f"{facts['etag']} {facts['size']}".encode()).digest()

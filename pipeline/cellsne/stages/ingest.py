@@ -57,7 +57,7 @@ def ingest(
     threads: int = 1,
     digests: Mapping[str, str] = {},
 ) -> Source:
-    """`digests` are those of `fingerprint.Digests.of_samples`."""
+    """Reads the input into a source. `digests` are from `fingerprint.Digests.of_samples`."""
     context = Context(settings, Path())
     found = [] if is_anndata(inputs) else find_samples(inputs, context)
     # How many samples an archive holds is known only once it is unpacked.
