@@ -80,7 +80,6 @@ def test_planted_doublets_score_as_in_scanpy(shared_data, tmp_path):
 
 
 def test_several_batch_keys_are_each_corrected(tmp_path):
-    pytest.importorskip("harmonypy")
     adata = counts(600)
     adata.obs["a"], adata.obs["b"] = np.random.default_rng(0).integers(2, size=(2, 600))
     x = adata.X.toarray()

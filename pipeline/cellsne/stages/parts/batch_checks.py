@@ -19,6 +19,11 @@ class BatchFindings(Record):
     findings: np.ndarray  # JSON
 
 
+def _determines(key: Groups, groups: Groups) -> bool:
+    """Whether all the cells with one value of the key are in one of the groups."""
+    return bool((np.count_nonzero(key.counts_by(groups), axis=1) <= 1).all())
+
+
 def check(run: Results) -> BatchFindings:
     obs = run.cell_metadata.obs().reset_index(drop=True)[run.kept.cell_mask()]
     columns = {name: each for name, each in read_columns(obs).items() if isinstance(each, Groups)}
@@ -31,10 +36,12 @@ def check(run: Results) -> BatchFindings:
     if harmony.STAGE in run and (effect := run[harmony.STAGE].effect):
         batches = run[normalize.STAGE].batches
         assert batches is not None
+        asked = [columns[key] for key in keys if key in columns and names_a_condition(key)]
         for name, groups in columns.items():
             # What the user has asked to remove, or what is technical by its name, is no loss.
             is_unknown = not may_be_a_batch(name) and len(groups.names) < len(batches.all_sizes)
-            if name not in keys and (names_a_condition(name) or is_unknown):
+            is_asked = name in keys or any(_determines(key, groups) for key in asked)
+            if not is_asked and (names_a_condition(name) or is_unknown):
                 fall = removed_difference(effect, batches.labels, groups)
                 confounded |= {name: fall} if fall else {}
     return BatchFindings(findings=pack_json({"lopsided": lopsided, "confounded": confounded}))
