@@ -158,6 +158,8 @@ class Driver:
                 if set(graph.requested(request.settings)) >= set(graph.of_run(request.settings)):
                     added = (s for s in graph.ON_REQUEST if s.name in manifest["stages"])
                     waiting += [each for each in added if each not in waiting]
+        if is_provisional:
+            manifest, _ = self._record(request, planner, previous)
         return StoredRun(
             planner.settings,
             finished,

@@ -17,7 +17,7 @@ from cellsne.settings import DECLARED, EARLIER_DEFAULTS, Settings
 from cellsne.settings.declare import flag
 from cellsne.stages import ingest
 from cellsne.stages.columns import Columns, source_of
-from cellsne.stages.contract import R, Results, Stage, declared, find_results
+from cellsne.stages.contract import Results, Stage, declared, find_results
 from cellsne.store.completion import find_result
 from cellsne.store.hashing import hash_array, hash_file, hash_json
 from cellsne.store.labels import LabelFile
@@ -56,10 +56,9 @@ class Planner:
         read = sorted(folders[each.name] for each in stage.reads if each.name in folders)
         own, is_final = own_settings(stage, self.settings), True
         if stage.ignores_for and own:
-            source = self._result(ingest.STAGE, folders)
-            is_final = source is not None
-            for name in stage.ignores_for(self.settings, source) if source else ():
-                own.pop(name, None)
+            ignored = self._ignored(stage, folders)
+            is_final = ignored is not None
+            own = {name: value for name, value in own.items() if name not in (ignored or ())}
         parts: list[Any] = [read or self.fingerprint, stage.name, stage.version, own]
         if names := tuple(stage.columns(self.settings)):
             columns = self.columns(
@@ -69,8 +68,13 @@ class Planner:
             parts.append(None if columns is None else _hash_columns(columns))
         return f"{stage.name}-{hash_json(parts)}", is_final
 
-    def _result(self, stage: Stage[R], folders: Mapping[str, str]) -> R | None:
-        return find_result(self.storage, folders[stage.name], stage.result)
+    def _ignored(self, stage: Stage, folders: Mapping[str, str]) -> set[str] | None:
+        """The settings that this input makes needless. None until it has been read, or repaired."""
+        with suppress(Damaged):
+            source = find_result(self.storage, folders[ingest.STAGE.name], ingest.STAGE.result)
+            if source is not None and stage.ignores_for:
+                return set(stage.ignores_for(self.settings, source))
+        return None
 
     def columns(self, names: tuple[str, ...], before: Mapping[str, str]) -> pd.DataFrame | None:
         """Those that exist. None until the stages `before` have made them."""

@@ -20,7 +20,7 @@ from cellsne.readers.fingerprint import fingerprint
 from cellsne.readers.source import Source
 from cellsne.settings import Settings
 from cellsne.stages import ingest
-from cellsne.stages.contract import R, Stage, for_readers
+from cellsne.stages.contract import Stage, for_readers
 from cellsne.store import manifest as layout
 from cellsne.store.hashing import hash_json
 
@@ -154,8 +154,8 @@ class _EarlierPlanner(Planner):
     def columns(self, names: tuple[str, ...], before: Mapping[str, str]) -> pd.DataFrame | None:
         return super().columns(names, {"ingest": self.theirs["ingest"]})
 
-    def _result(self, stage: Stage[R], folders: Mapping[str, str]) -> R | None:
-        return super()._result(stage, self.theirs)
+    def _ignored(self, stage: Stage, folders: Mapping[str, str]) -> set[str] | None:
+        return super()._ignored(stage, self.theirs)
 
 
 def _chained_keys(upstream: str, settings: Settings) -> Iterator[str]:
