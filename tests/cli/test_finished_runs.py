@@ -119,7 +119,6 @@ def test_a_rewritten_result_keeps_its_stability(made, run):
 
 
 def test_no_umap_is_stored_while_another_command_holds_the_folder(run, capsys):
-    pytest.importorskip("umap")
     with Lock(cellsne.open(run).storage):
         assert main(["report", str(run), "--umap"]) == 2
     assert "in use" in capsys.readouterr().err

@@ -43,7 +43,8 @@ def test_without_coupling_the_maps_are_those_of_tsne():
     frames = drifting()
     maps = DynamicTSNE(coupling=0, max_iter=300).fit_transform(frames)
     for x, positions in zip(frames, maps, strict=True):
-        np.testing.assert_array_equal(positions, TSNE(max_iter=300).fit_transform(x))
+        alone = TSNE(max_iter=300, close_gaps=False).fit_transform(x)
+        np.testing.assert_array_equal(positions, alone)
 
 
 def test_stronger_coupling_always_moves_the_same_items_less():

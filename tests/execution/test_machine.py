@@ -163,7 +163,7 @@ def test_no_file_locks_and_a_read_only_install_and_home_on_one_core(reference, t
 
 def test_the_limits_of_a_control_group_set_the_threads_and_the_budget():
     ask = (
-        "from cellsne.cluster import choice; from cellsne.settings import Settings\n"
+        "from cellsne.execution import choice; from cellsne.settings import Settings\n"
         "with choice.connect(Settings(), None) as threads: print(threads.threads, threads.budget)"
     )
     with Host() as host:
