@@ -29,7 +29,7 @@ class DynamicTSNE(BaseEstimator):
     Parameters
     ----------
     coupling : float
-        λ. With 0, the maps are those that `TSNE` gives for each time point alone.
+        λ. With 0, each map is the one that `TSNE(close_gaps=False)` gives for its time point.
     link : "auto", "same" or "neighbors"
         With "same", row i is the same item at every time. With "neighbors", each time has its own
         cells, each tied to its nearest cells of the time before. "auto" is "same" for a sequence
