@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
+from cellsne.core.groups import Groups
 from cellsne.plotting.cells import Cells, label_room, shortened
 from cellsne.plotting.sheet import INK, Chart
 
@@ -18,6 +19,21 @@ from cellsne.plotting.sheet import INK, Chart
 _PITCH = 3.6
 _HEATMAP_CELLS = 600
 _VIOLIN_BINS = 120
+
+
+def _genes_and_groups(
+    cells: Cells,
+    genes: Sequence[str],
+    group_by: str | None,
+    only: Sequence[str],
+    split_by: str | None,
+) -> tuple[Sequence[str], Groups]:
+    """A chart's genes and its rows of groups. The genes are chosen before the groups are split."""
+    groups = cells.few_groups(cells.grouping(group_by), only)
+    genes = cells.genes(genes, groups)
+    if split_by:
+        groups = groups.crossed(cells.few_groups(split_by))
+    return genes, groups
 
 
 def dotplot(
@@ -29,10 +45,7 @@ def dotplot(
     cmap: str | None = None,
 ) -> list[Chart]:
     """A dot's area is the share of a group's cells that express a gene; its colour, their mean."""
-    groups = cells.few_groups(cells.grouping(group_by), only)
-    genes = cells.genes(genes, groups)
-    if split_by:
-        groups = groups.crossed(cells.few_groups(split_by))
+    genes, groups = _genes_and_groups(cells, genes, group_by, only, split_by)
     each = (np.c_[np.nan_to_num(v), v > 0].astype(float) for v in cells.values(genes))
     means, shares = np.array(list(map(groups.means, each))).T
 
@@ -75,10 +88,7 @@ def heatmap(
     cmap: str | None = None,
 ) -> list[Chart]:
     """A column for each of a random sample of cells. Every group is equally wide."""
-    groups = cells.few_groups(cells.grouping(group_by), only)
-    genes = cells.genes(genes, groups)
-    if split_by:
-        groups = groups.crossed(cells.few_groups(split_by))
+    genes, groups = _genes_and_groups(cells, genes, group_by, only, split_by)
     count, rng = len(groups.names), np.random.default_rng(0)
     each = max(_HEATMAP_CELLS // count, 10)
     # The cells of a small group are drawn wider.
