@@ -15,6 +15,9 @@ from cellsne.errors import InputError, warn
 from cellsne.neighbors.queries import Metric, Neighbors, smallest_in_rows
 from cellsne.settings.mapping import MapSettings
 
+# The types that estimators take as they are. Others become the first.
+FLOATS = (np.float32, np.float64)
+
 # Up to this many rows, brute force ends before pynndescent has compiled.
 MOST_BRUTE_FORCE_ROWS = 5000
 # Weights that are nearly even make the most of a graph with few neighbours.

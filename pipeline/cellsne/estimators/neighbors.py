@@ -13,11 +13,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from cellsne.analysis.scanpy_graph import as_matrix
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
-from cellsne.estimators.matrices import nearest_others
+from cellsne.estimators.matrices import FLOATS, nearest_others
 from cellsne.estimators.parameters import seed_of, thread_count
 from cellsne.neighbors.queries import Metric, densified, nearest_rows
-
-_FLOATS = (np.float32, np.float64)
 
 
 class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -97,7 +95,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
             "metric_params": isinstance(self.metric_params, Mapping | None),
         }
         require_valid(self, valid)
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, copy=True)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, copy=True)
         self._reference, self.n_samples_fit_ = densified(x), x.shape[0]
         return self
 
@@ -147,7 +145,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, B
         [[0.0, 3.0, 1.0]]
         """
         check_is_fitted(self)
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=False)
         given = self._count(), self._metric(), thread_count(self.n_jobs)
         return self._graph(*nearest_rows(self._reference, x, *given))
 

@@ -19,13 +19,13 @@ from cellsne.embedding.tsne.network import Network
 from cellsne.embedding.tsne.parametric import MAP_SCALE, Training, train_decoder, train_encoder
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
+from cellsne.estimators.matrices import FLOATS
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.estimators.restart import Folder, open_checkpoints
 from cellsne.execution.executor import single_threaded_blas
 from cellsne.readers.io.files import reading
 
 FORMAT, FORMAT_VERSION = "cellsne.ParametricTSNE", 1
-_FLOATS = (np.float32, np.float64)
 _MAP_PARAMETERS = ("n_components", "perplexity", "early_exaggeration", "metric", "random_state")
 _NETWORKS = ("encoder", "decoder")
 _ROWS_AT_ONCE = 1024
@@ -122,7 +122,7 @@ class ParametricTSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self._check_own_parameters()
         keywords = {name: getattr(self, name) for name in _MAP_PARAMETERS}
         settings = map_settings(keywords)
-        x = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
+        x = validate_data(self, X, dtype=FLOATS, ensure_min_samples=2)
         training = Training(
             hidden=tuple(self.hidden_layer_sizes),
             steps=self.max_iter,
@@ -334,7 +334,7 @@ class ParametricTSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     def _checked(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self._scaled(validate_data(self, X, dtype=_FLOATS, reset=False))
+        return self._scaled(validate_data(self, X, dtype=FLOATS, reset=False))
 
     def _scaled(self, x: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray((x - self.mean_) / self._scale, np.float32)

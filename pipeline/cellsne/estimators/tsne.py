@@ -15,12 +15,11 @@ from cellsne.embedding.tsne import plan
 from cellsne.embedding.tsne.placement import NEIGHBORS, place, tail_of
 from cellsne.errors import InputError
 from cellsne.estimators.checks import require_valid
-from cellsne.estimators.matrices import map_distances, map_rows
+from cellsne.estimators.matrices import FLOATS, map_distances, map_rows
 from cellsne.estimators.parameters import keyword_errors, map_settings, thread_count
 from cellsne.neighbors.queries import Metric, densified, nearest_rows
 
 Callback = Callable[[int, float, np.ndarray], object]
-_FLOATS = (np.float32, np.float64)
 
 
 class TSNE(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -184,7 +183,7 @@ search_version, close_gaps
         >>> cellsne.TSNE().fit(x).embedding_.shape
         (100, 2)
         """
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, ensure_min_samples=2)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, ensure_min_samples=2)
         keywords = self.get_params(deep=False)
         settings = map_settings(keywords)
         self._check_own_parameters()
@@ -258,7 +257,7 @@ search_version, close_gaps
         (5, 2)
         """
         check_is_fitted(self)
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=False)
         threads, k = thread_count(self.n_jobs), min(NEIGHBORS, len(self.embedding_))
         indices, distances = nearest_rows(self._reference, x, k, self._metric(), threads)
         return place(

@@ -27,13 +27,12 @@ from cellsne.embedding.umap.start import jittered, principal_start, random_start
 from cellsne.embedding.umap.supervision import with_classes
 from cellsne.errors import InputError, warn
 from cellsne.estimators.checks import require_valid
-from cellsne.estimators.matrices import nearest_others, start_rows
+from cellsne.estimators.matrices import FLOATS, nearest_others, start_rows
 from cellsne.estimators.parameters import seed_of, thread_count
 from cellsne.estimators.restart import Folder, open_checkpoints
 from cellsne.kernels.umap.forces import MOST_B
 from cellsne.neighbors.queries import Metric, densified, nearest_rows
 
-_FLOATS = (np.float32, np.float64)
 _STARTS = ("auto", "pca", "spectral", "tswspectral", "random")
 _MOST_COMPONENTS = 100
 _PRINT_EVERY = 50
@@ -179,7 +178,7 @@ transform_seed, tqdm_kwds
         >>> cellsne.UMAP().fit(x).graph_.shape
         (100, 100)
         """
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, ensure_min_samples=2)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, ensure_min_samples=2)
         self._check_parameters()
         how, threads = self._descent(), thread_count(self.n_jobs)
         if self.metric != "precomputed":
@@ -234,7 +233,7 @@ transform_seed, tqdm_kwds
         (5, 2)
         """
         check_is_fitted(self)
-        x = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        x = validate_data(self, X, accept_sparse="csr", dtype=FLOATS, reset=False)
         threads, k = thread_count(self.n_jobs), min(self.n_neighbors, len(self.embedding_))
         indices, distances = nearest_rows(self._reference, x, k, self._metric(), threads)
         require_neighbors(indices)
