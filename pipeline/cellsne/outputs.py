@@ -1,5 +1,6 @@
 """The files that users take from a run folder: the result, markers, picture and report."""
 
+import mmap
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xxhash
 
 from cellsne._version import __version__
 from cellsne.core.groups import LABEL
@@ -21,6 +23,7 @@ from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, budget
 from cellsne.execution.heap import release_freed_memory
 from cellsne.results.contents import is_too_large, result_of
+from cellsne.results.text import csv_bytes
 from cellsne.stages.contract import Results
 from cellsne.store.hashing import hash_file, hash_json
 from cellsne.store.manifest import (
@@ -39,6 +42,8 @@ if TYPE_CHECKING:
     from cellsne.plotting.colorings import Colorings
 
 Writer = Callable[[Path], object]
+# Of a file that is hashed. A mapped piece counts as this process's memory.
+_MAPPED_BYTES = 32 * 2**20
 
 
 def write_outputs(run: StoredRun, observer: Observer) -> None:
@@ -132,9 +137,24 @@ def _publish(storage: Storage, name: str, write: Writer, key: Any, content: str 
         # Without its entry, the file is known to be ours, whichever version it is.
         record.pop(name, None)
         write_json(storage, OUTPUT_RECORD, record | {"writing": {}})
-        record[name] = {"key": key, "content": hash_file(*open_parent(str(draft)))}
+        record[name] = {"key": key, "content": _hash_draft(draft)}
     record.pop("writing", None)
     write_json(storage, OUTPUT_RECORD, record)
+
+
+def _hash_draft(path: Path) -> str:
+    """What `hash_file` gives, without a copy. Mapping is safe, since nobody else has the file."""
+    digest, size = xxhash.xxh3_128(), path.stat().st_size
+    try:
+        with path.open("rb") as file:
+            for at in range(0, size, _MAPPED_BYTES):
+                length = min(_MAPPED_BYTES, size - at)
+                with mmap.mmap(file.fileno(), length, access=mmap.ACCESS_READ, offset=at) as piece:
+                    digest.update(piece)
+    except OSError:
+        # Some network filesystems cannot map files.
+        return hash_file(*open_parent(str(path)))
+    return digest.hexdigest()
 
 
 def _key(run: StoredRun, name: str) -> str:
@@ -169,13 +189,12 @@ def _set_aside(storage: Storage, name: str, content: str) -> None:
 
 @contextmanager
 def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]]:
-    """The result is mostly copying and the drawings mostly Python, so they go side by side."""
+    """This thread writes the result, while others make the smaller files."""
     if not names:
         yield {}
         return
     from cellsne.plotting.colorings import Colorings
     from cellsne.results.h5ad import write_h5ad
-    from cellsne.results.text import write_csv
 
     release_freed_memory()
     threads = run.settings.threads or usable_cores()
@@ -184,17 +203,13 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
     run = replace(run, settings=run.settings.with_threads(min(threads, tasks + 1)))
     colorings = Colorings(run)
     # The cells' names are the largest thing that the outputs hold, so all share one copy.
-    obs = colorings.obs
+    colors = colorings.input_colors
     writers: dict[str, Writer] = {
-        RESULT: lambda path: write_h5ad(result_of(run, obs=obs), path),
+        RESULT: lambda path: write_h5ad(result_of(run, colors=colors), path),
     }
-
-    def write_table(name: str, path: Path) -> None:
-        write_csv(_tables(run)[name](run), path)
-
-    writers |= {name: partial(write_table, name) for name in _tables(run)}
-    pool = ThreadPoolExecutor(1, thread_name_prefix="cellsne")
-    for name in (name for name in names if name in (PICTURE, REPORT)):
+    pool = ThreadPoolExecutor(max(tasks - 1, 1), thread_name_prefix="cellsne")
+    # The report takes longest.
+    for name in sorted(set(names) - {RESULT}, key=lambda name: (name != REPORT, name)):
         draw: Callable[[], list[bytes]] = partial(_draw, colorings, name)
         if tasks > 1:
             draw = pool.submit(draw).result
@@ -211,10 +226,16 @@ def _need(run: StoredRun) -> MemoryEstimate:
 
 
 def _draw(colorings: "Colorings", name: str) -> list[bytes]:
-    from cellsne.plotting.picture import picture
-    from cellsne.report.page import report_page
+    """A picture, a report or a table, in pieces."""
+    if name == PICTURE:
+        from cellsne.plotting.picture import picture
 
-    return [picture(colorings)] if name == PICTURE else report_page(colorings)
+        return [picture(colorings)]
+    if name == REPORT:
+        from cellsne.report.page import report_page
+
+        return report_page(colorings)
+    return [csv_bytes(_tables(colorings.run)[name](colorings.run))]
 
 
 def _save(draw: Callable[[], list[bytes]], path: Path) -> None:

@@ -30,27 +30,28 @@ _TO_OKLAB = np.array(
 
 def group_colors(count: int) -> list[str]:
     """Hex colours. A group keeps its colour when more are added; past 128 they repeat."""
-    colors = _spread(min(count, _DISTINCT))
+    colors = _FIRST if count <= len(_FIRST) else _spread()
     return [colors[group % _DISTINCT] for group in range(count)]
 
 
 @cache
-def _spread(count: int) -> list[str]:
+def _spread() -> list[str]:
     """Add, one by one, the colour farthest from those taken in the vision where it is nearest."""
     levels = np.arange(0, 256, 17)
     candidates = np.stack(np.meshgrid(levels, levels, levels), axis=-1).reshape(-1, 3)
     seen = _perceived(candidates)
     lightness, chroma = seen[0, :, 0], np.hypot(seen[0, :, 1], seen[0, :, 2])
     legible = (lightness > 0.38) & (lightness < 0.84) & (chroma > 0.06) & (chroma < 0.15)
-    candidates, seen = candidates[legible], seen[:, legible]
+    candidates, seen = candidates[legible], np.ascontiguousarray(seen[:, legible])
 
     def gaps(color: str) -> np.ndarray:
         other = _perceived(np.array([list(bytes.fromhex(color[1:]))]))
-        return (np.linalg.norm(seen - other, axis=-1) * _WEIGHTS).min(axis=0)
+        squares = np.square(seen - other)
+        return (np.sqrt(squares[..., 0] + squares[..., 1] + squares[..., 2]) * _WEIGHTS).min(axis=0)
 
-    colors = list(_FIRST[:count])
+    colors = list(_FIRST)
     clearance = np.min([gaps(color) for color in (MISSING, *colors)], axis=0)
-    while len(colors) < count:
+    while len(colors) < _DISTINCT:
         colors.append("#" + bytes(candidates[clearance.argmax()].tolist()).hex())
         clearance = np.minimum(clearance, gaps(colors[-1]))
     return colors

@@ -1,8 +1,9 @@
 """Everything that a run's map can be coloured by: columns of cells, and genes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,9 @@ from cellsne.results.colors import RunColors
 from cellsne.stages.columns import result_obs
 from cellsne.stages.parts.filtered_counts import FilteredCounts
 from cellsne.stages.published import Layout
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,11 @@ class Colorings:
     def default(self) -> str:
         named = LABEL if LABEL in self.obs else None
         return self.run.settings.color or named or self.run["quality"].grouping
+
+    def map(self, make: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+        """Side by side, except under a memory budget: each call may hold whole columns."""
+        settings = self.run.settings
+        return made_ahead(make, items, settings.threads if settings.memory is None else 1)
 
     def resolve(self, key: str) -> str | int:
         """The name of a column, or the place of a gene."""
@@ -133,14 +142,19 @@ class Colorings:
 
         cells = np.arange(filtered.cells) if cells is None else cells
         by_cell, start = np.argsort(cells), 0
-        rising, values = cells[by_cell], np.empty((len(cells), len(genes)), np.float32)
+        # A gene's values lie together, since callers take one gene at a time.
+        rising, values = cells[by_cell], np.empty((len(genes), len(cells)), np.float32)
         count = len(normalized.matrix) if are_chosen else filtered.input_blocks
         for block in made_ahead(read, range(count), run.settings.threads):
             dense = block.to_scipy(len(wanted)).toarray()
             inside = slice(*rising.searchsorted([start, start + len(dense)]))
-            values[by_cell[inside]] = dense[rising[inside] - start][:, wanted.searchsorted(genes)]
+            values[:, inside] = dense[rising[inside] - start].T[wanted.searchsorted(genes)]
             start += len(dense)
-        return values
+        places = np.empty_like(by_cell)
+        places[by_cell] = np.arange(len(cells))
+        for of_gene in values:
+            of_gene[:] = of_gene.take(places)
+        return values.T
 
     def _clusters(self) -> Groups:
         """Named by their markers, from which a biologist can tell the cell type."""

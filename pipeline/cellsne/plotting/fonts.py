@@ -1,6 +1,5 @@
 """Finds installed fonts for the characters that Matplotlib's own lacks, or says there are none."""
 
-import unicodedata
 import warnings
 from contextlib import suppress
 from functools import cache
@@ -25,11 +24,6 @@ def quiet_fonts(format: str) -> None:
     warnings.filterwarnings("ignore", "Glyph .* missing")
     if format == "svg":
         warnings.filterwarnings("ignore", _WARNING)
-
-
-def width_in_letters(text: str) -> float:
-    """Chinese, Japanese and Korean characters are nearly twice as wide as Latin ones."""
-    return sum(1.7 if unicodedata.east_asian_width(each) in "WF" else 1 for each in text)
 
 
 def fit_fonts(artist: Artist) -> None:

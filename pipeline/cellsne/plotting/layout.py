@@ -14,6 +14,11 @@ def flatten(positions: np.ndarray) -> np.ndarray:
     return positions @ axes[:, :-3:-1]
 
 
+def corners(flat: np.ndarray) -> np.ndarray:
+    """The lowest and the highest value of each axis. NumPy is slow to reduce narrow rows."""
+    return np.array([(axis.min(), axis.max()) for axis in flat.T]).T
+
+
 def color_range(values: np.ndarray) -> tuple[float, float]:
     """The ends of a colour scale, which a few extreme cells must not stretch."""
     known = values[np.isfinite(values)]

@@ -3,19 +3,20 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.colors import Colormap, is_color_like, to_hex
 
 from cellsne.core.groups import Groups
 from cellsne.errors import InputError
 from cellsne.plotting.layout import color_range
-from cellsne.plotting.palette import MISSING, RAMP, colors_of
+from cellsne.plotting.palette import MISSING, RAMP, as_hex, colors_of
 from cellsne.quality.labels import Column
 from cellsne.readers.dataset import listed
 from cellsne.settings.values import did_you_mean
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 MOST_PANELS = 64
 
@@ -42,7 +43,7 @@ class Style:
     labels: bool = True
     legend: bool = True
     size: float | None = None
-    cmap: str | Colormap = RAMP
+    cmap: "str | Colormap" = RAMP
     palette: Any = None
     vmin: Any = None
     vmax: Any = None
@@ -55,11 +56,18 @@ class Style:
     stored_colors: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if isinstance(self.cmap, str) and self.cmap not in mpl.colormaps:
+        if isinstance(self.cmap, str) and self.cmap != RAMP and self.cmap not in _colormaps():
             raise InputError(
                 f"There is no colour map called {self.cmap!r}.",
-                did_you_mean(self.cmap, mpl.colormaps) or "Try viridis, magma or Reds.",
+                did_you_mean(self.cmap, _colormaps()) or "Try viridis, magma or Reds.",
             )
+
+
+def _colormaps() -> Any:
+    """Loaded late, since a run's own picture may need no Matplotlib."""
+    from matplotlib import colormaps
+
+    return colormaps
 
 
 def make_panels(
@@ -118,8 +126,8 @@ def _swatches(key: str, names: list[str], style: Style) -> list[str]:
             given.get(name, given.get(name.partition(":")[0], color))
             for name, color in zip(names, usual, strict=True)
         ]
-    elif isinstance(palette, str) and palette in mpl.colormaps:
-        ramp = mpl.colormaps[palette]
+    elif isinstance(palette, str) and palette in _colormaps():
+        ramp = _colormaps()[palette]
         is_list = len(names) <= ramp.N <= 20
         colors = list(ramp(np.arange(len(names)) if is_list else np.linspace(0, 1, len(names))))
     else:
@@ -130,12 +138,12 @@ def _swatches(key: str, names: list[str], style: Style) -> list[str]:
             "Give a colour for each group.",
         )
     for color in colors:
-        if not is_color_like(color):
+        if as_hex(color) is None:
             raise InputError(
                 f"{color!r} is neither a colour nor a palette.",
                 "Give colours such as red or #0072b2, or a palette such as tab20.",
             )
-    return [to_hex(color, keep_alpha=True) for color in colors[: len(names)]]
+    return [str(as_hex(color)) for color in colors[: len(names)]]
 
 
 def _limits(values: np.ndarray, style: Style, number: int, count: int) -> tuple[float, float]:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from cellsne.core.groups import LABEL, Groups
 from cellsne.engine.stored import StoredRun
+from cellsne.plotting.bitmap import can_draw, render_bitmap
 from cellsne.plotting.colorings import Colorings
-from cellsne.plotting.figure import render_panels
 from cellsne.plotting.panels import Panel, Style, make_panels
 from cellsne.quality.labels import Column, read_column
 
@@ -22,6 +22,7 @@ def picture(
     split_by: str | None = None,
     **options: Any,
 ) -> bytes:
+    is_usual = not (keys or style or split_by or options)
     style = style or Style()
     keys = keys or [colorings.default]
     positions = colorings.layout.positions
@@ -36,6 +37,10 @@ def picture(
         if colorings.is_clusters(subject):
             subject = "cluster, with marker genes" if colorings.markers() else "cluster"
         panels = [replace(panels[0], title=f"{len(positions):,} cells by {subject}")]
+    if is_usual and can_draw(panels[0]):
+        return render_bitmap(positions, panels[0], style)
+    from cellsne.plotting.figure import render_panels
+
     if split is not None:
         options["ncols"] = options.get("ncols") or min(len(panels) // len(keys), 4)
     return render_panels(positions, panels, style, **options)
@@ -43,6 +48,8 @@ def picture(
 
 def projection_picture(run: StoredRun, placed: np.ndarray, obs: pd.DataFrame, label: str) -> bytes:
     """New cells over the run's map: by the label that they were given, and by its confidence."""
+    from cellsne.plotting.figure import render_panels
+
     key = f"predicted_{label}"
     columns: list[tuple[str, Column | None]] = [(f"{len(obs):,} new cells", None)]
     colors = {}

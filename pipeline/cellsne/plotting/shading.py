@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from cellsne.plotting.layout import corners
+
 # The grid on which density is taken, as bins across the map.
 _BINS = 300
 # Shading begins, and reaches its full strength, where so many dots usually lie on a spot.
@@ -18,8 +20,12 @@ def shaded(flat: np.ndarray, colors: np.ndarray, diameter: float) -> np.ndarray:
 
     `diameter` is a dot's, in the map's units. At the usual density a cell keeps its own colour.
     """
-    low, width = flat.min(axis=0), float(np.ptp(flat, axis=0).max()) or 1.0
-    across, up = np.minimum((flat - low) * (_BINS / width), _BINS - 1).astype(np.int32).T
+    low, high = corners(flat)
+    width = float((high - low).max()) or 1.0
+    across, up = (
+        np.minimum((flat[:, axis] - low[axis]) * (_BINS / width), _BINS - 1).astype(np.int32)
+        for axis in (0, 1)
+    )
     bins = across * _BINS + up
     density = _blurred(np.bincount(bins, minlength=_BINS**2).reshape(_BINS, _BINS)).ravel()
     sparse, usual, dense = np.quantile(
@@ -35,7 +41,9 @@ def shaded(flat: np.ndarray, colors: np.ndarray, diameter: float) -> np.ndarray:
     shade = (strength * np.round(shade * _SHADES) / _SHADES).astype(np.float32)
     white, black = _LIGHTEST * (-shade).clip(0), _DARKEST * shade.clip(0)
     mixed = colors.copy()
-    mixed[:, :3] = colors[:, :3] * (1 - white - black)[bins, None] + 255 * white[bins, None] + 0.5
+    kept, added = (1 - white - black).take(bins), (255 * white).take(bins)
+    for channel in range(3):
+        mixed[:, channel] = colors[:, channel] * kept + added + 0.5
     return mixed
 
 

@@ -54,9 +54,9 @@ def describe_columns(colorings: Colorings) -> Iterator[tuple[dict[str, Any], Col
     found = list(added_columns(run))
     copies = {key: own for key, own in _COPIES.items() if key in found}
     hidden = {*copies, *(qc.MITOCHONDRIAL if qc.lacks_mitochondria(run) else ())}
-    for key in dict.fromkeys([TSNE_CLUSTER, *found, *colorings.obs]):
-        if key in hidden:
-            continue
+    keys = dict.fromkeys([TSNE_CLUSTER, *found, *colorings.obs])
+
+    def describe(key: str) -> tuple[dict[str, Any], Column]:
         name, note = _OWN.get(key, (key, "")) if key in found else (key, "")
         entry = {
             "key": key,
@@ -67,9 +67,10 @@ def describe_columns(colorings: Colorings) -> Iterator[tuple[dict[str, Any], Col
             "onHover": key in (run["quality"].grouping, TSNE_CLUSTER, RELIABILITY),
         }
         if isinstance(column := colorings[key], Groups):
-            yield entry | _groups(colorings, key, column), column
-        else:
-            yield entry | _scale(_as_floats(column)), column
+            return entry | _groups(colorings, key, column), column
+        return entry | _scale(_as_floats(column)), column
+
+    return colorings.map(describe, (key for key in keys if key not in hidden))
 
 
 def column_values(column: Column, cells: np.ndarray) -> np.ndarray:

@@ -3,16 +3,14 @@
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.colors import to_hex
 
 from cellsne.core.groups import LABEL, TSNE_CLUSTER
 from cellsne.core.locations import parse
 from cellsne.engine.stored import StoredRun
 from cellsne.plotting.colorings import Colorings
 from cellsne.plotting.layout import flatten
-from cellsne.plotting.palette import MISSING, RAMP, group_colors
+from cellsne.plotting.palette import MISSING, RAMP_COLORS, group_colors
 from cellsne.report import qc
 from cellsne.report.markers import marker_sets
 from cellsne.report.packing import pack
@@ -46,13 +44,13 @@ def shared_data(colorings: Colorings, cells: np.ndarray) -> dict[str, Any]:
         "markers": marker_sets(colorings),
         "naming": {"clusterColumn": TSNE_CLUSTER, "labelColumn": LABEL},
         "palette": group_colors(_NAME_COLORS),
-        "ramp": [to_hex(color) for color in mpl.colormaps[RAMP](np.linspace(0, 1, 64))],
+        "ramp": RAMP_COLORS,
         "missing": MISSING,
     }
 
 
 def section_entries(colorings: Colorings, cells: np.ndarray) -> list[dict[str, Any]]:
-    sections = (section(colorings) for section in SECTIONS)
+    sections = colorings.map(lambda section: section(colorings), SECTIONS)
     return [_plain(section, cells) for section in sections if section]
 
 

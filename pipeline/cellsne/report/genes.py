@@ -10,11 +10,13 @@ from scipy.sparse import csc_matrix, vstack
 
 from cellsne.core.ahead import made_ahead
 from cellsne.core.groups import TSNE_CLUSTER, Groups
+from cellsne.core.sparse import Csr, SparseRows
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.levels import quantize
 from cellsne.plotting.colorings import Colorings
 from cellsne.quality.sampling import choose_cells
-from cellsne.report.packing import pack
+from cellsne.report.packing import pack, packed_json
+from cellsne.results.whole_rows import whole_rows
 
 # Enough for a colour, and for ranks.
 LEVELS = 64
@@ -68,13 +70,26 @@ def _matrix(colorings: Colorings, cells: np.ndarray) -> csc_matrix:
     wanted = np.zeros(run.kept.cells, bool)
     wanted[cells] = True
     if "markers" in run:
-        values = run["markers"].sample_values(wanted[run["markers"].sample.cells])
+        sample, transform = run["markers"].sample, run["markers"].transform
+        counts = _take(sample, np.flatnonzero(wanted[sample.cells]))
+        values = whole_rows(transform, counts, np.ones(len(cells), bool), sample.depth_genes)
         return values.to_scipy(run.kept.input_genes).tocsc()
     for rows in run["normalize"].matrix:
         block = rows.to_csr().to_scipy(len(colorings.chosen_genes))
         parts.append(block[wanted[first : first + block.shape[0]]].tocsc())
         first += block.shape[0]
     return vstack(parts, format="csc").sorted_indices()
+
+
+def _take(stored: SparseRows, rows: np.ndarray) -> Csr:
+    """Some rows, which are chosen before their narrow types are widened."""
+    indptr = stored.indptr.astype(np.int64)
+    spans = list(map(slice, indptr[rows].tolist(), indptr[rows + 1].tolist()))
+    indices, data = (
+        np.concatenate([array[:0], *(array[span] for span in spans)])
+        for array in (stored.indices, stored.data)
+    )
+    return Csr(np.r_[0, np.cumsum(np.diff(indptr)[rows])], indices, data).widened()
 
 
 def _band(matrix: csc_matrix, number: int) -> bytes:
@@ -88,5 +103,6 @@ def _band(matrix: csc_matrix, number: int) -> bytes:
     rows, values = typed(matrix.indices, np.int32), typed(matrix.data, np.float32)
     quantize(starts, rows, values, LEVELS, low, unit, entries)
     arrays = {"lengths": np.diff(starts).astype(np.int32), "low": low, "unit": unit}
-    data = json.dumps({name: pack(each) for name, each in {**arrays, "entries": entries}.items()})
-    return f'<script id="genes-{number}" type="application/json">{data}</script>\n'.encode()
+    arrays["entries"] = entries
+    data = ",".join(f'"{name}":{packed_json(each)}' for name, each in arrays.items())
+    return f'<script id="genes-{number}" type="application/json">{{{data}}}</script>\n'.encode()

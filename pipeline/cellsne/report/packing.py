@@ -22,6 +22,11 @@ def pack(values: np.ndarray | list[Any]) -> dict[str, str]:
     return {"type": kind, "packed": base64.b64encode(isal_zlib.compress(raw, 1)).decode()}
 
 
+def packed_json(values: np.ndarray) -> str:
+    """`pack` as JSON. Base64 needs no escapes, and looking for them is slow."""
+    return '{{"type":"{type}","packed":"{packed}"}}'.format(**pack(values))
+
+
 def script_safe_json(data: Any) -> str:
     """JSON in which no label can close the script element or open a comment."""
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -19,7 +19,7 @@ from cellsne.report.columns import (
 )
 from cellsne.report.data import layout_entry, section_entries, shared_data
 from cellsne.report.genes import GeneSample, sample_genes
-from cellsne.report.packing import pack
+from cellsne.report.packing import pack, script_safe_json
 from cellsne.report.template import render
 from cellsne.results.label_table import clustering_key, clusters_of
 from cellsne.store.hashing import hash_json
@@ -56,12 +56,13 @@ def report_page(colorings: Colorings) -> list[bytes]:
     cells = choose_cells(groupings.values(), len(names), max_cells, filmed)
 
     data = shared_data(colorings, cells)
-    for entry in entries:
+
+    def add_values(entry: dict[str, Any]) -> dict[str, Any]:
         column = groupings.get(entry["key"]) or colorings[entry["key"]]
-        entry["values"] = pack(column_values(column, cells))
-        if "groups" in entry:
-            entry["groups"] = pack(entry["groups"])
-    data["columns"] = entries
+        groups = {"groups": pack(entry["groups"])} if "groups" in entry else {}
+        return entry | groups | {"values": pack(column_values(column, cells))}
+
+    data["columns"] = list(colorings.map(add_values, entries))
     data["sections"] = section_entries(colorings, cells)
     data["layouts"] = [layout_entry(each.name, each.positions[cells]) for each in all_layouts(run)]
     data["cellNames"] = pack(names[cells].tolist())
@@ -69,19 +70,26 @@ def report_page(colorings: Colorings) -> list[bytes]:
     data["naming"] |= _naming(run, cells)
     if len(cells) < len(names):
         data["weights"] = pack(cell_weights(groupings.values(), len(names), cells))
-    sample = sample_genes(colorings, cells, _MOST_BYTES - len(render("", data)))
-    data["geneSample"] = sample and sample.entry
-    data["sampling"] = _sampling_note(run, len(cells), sample)
-    return [render(parse(run.path).name, data), *(sample.bands if sample else ())]
+    del data["sampling"]
+    encoded = script_safe_json(data)
+    sample = sample_genes(colorings, cells, _MOST_BYTES - len(render("", {})) - len(encoded))
+    last = {
+        "geneSample": sample and sample.entry,
+        "sampling": _sampling_note(run, len(cells), sample),
+    }
+    return [render(parse(run.path).name, last, encoded), *(sample.bands if sample else ())]
 
 
 def _featured(colorings: Colorings, notes: dict[int, str], cells: np.ndarray) -> list[Any]:
     """The genes that have a value in every shown cell."""
     columns = colorings.expression(list(notes), cells).T if notes else ()
-    return [
-        {"gene": gene, "note": notes[gene], "values": pack(levels), "offset": offset, "unit": unit}
-        for gene, (levels, offset, unit) in zip(notes, map(gene_levels, columns), strict=True)
-    ]
+
+    def entry(place: int, gene: int) -> dict[str, Any]:
+        levels, offset, unit = gene_levels(columns[place])
+        scale = {"offset": offset, "unit": unit}
+        return {"gene": gene, "note": notes[gene], "values": pack(levels), **scale}
+
+    return list(colorings.map(lambda each: entry(*each), enumerate(notes)))
 
 
 def _naming(run: StoredRun, cells: np.ndarray) -> dict[str, Any]:

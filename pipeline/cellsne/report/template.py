@@ -17,13 +17,15 @@ from cellsne.report.packing import script_safe_json
 _IMPORT = re.compile(r'\bfrom "(\.\.?/[^"]+)";$', re.MULTILINE)
 
 
-def render(title: str, data: dict[str, Any]) -> bytes:
+def render(title: str, data: dict[str, Any], encoded: str = "") -> bytes:
+    """`encoded` is more of the data, from `script_safe_json`, under other keys."""
+    own = script_safe_json(data)
     assets = files("cellsne.report") / "assets"
     page = Template((assets / "page.html").read_text("utf-8")).substitute(
         title=html.escape(title),
         style=(assets / "page.css").read_text("utf-8"),
         modules=_import_map(),
-        data=script_safe_json(data),
+        data=f"{encoded[:-1]},{own[1:]}" if encoded else own,
     )
     return page.encode(errors="replace")
 

@@ -1,7 +1,7 @@
 """The colour of each group of a run, chosen so that it stays the same wherever it is drawn."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from zlib import crc32
@@ -28,6 +28,7 @@ class RunColors(Mapping[str, dict[str, Any]]):
     # The kept cells with all their columns, and the input's own columns for all its cells.
     obs: pd.DataFrame
     input_obs: pd.DataFrame
+    _found: dict[str, dict[str, Any]] = field(default_factory=dict, init=False)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.obs.columns)
@@ -40,6 +41,11 @@ class RunColors(Mapping[str, dict[str, Any]]):
         return self.run.source.colors()
 
     def __getitem__(self, key: str) -> dict[str, Any]:
+        if key not in self._found:
+            self._found[key] = self._find(key)
+        return self._found[key]
+
+    def _find(self, key: str) -> dict[str, Any]:
         """Groups are counted in the whole input, so dropping one shifts no other's colour."""
         groups = _groups(self.obs[key])
         if groups is None:

@@ -17,6 +17,7 @@ from cellsne.errors import InputError, warn
 from cellsne.preprocess.expression import select
 from cellsne.results.colors import RunColors
 from cellsne.results.tables import gene_table
+from cellsne.results.whole_rows import whole_rows
 from cellsne.stages import normalize, pca
 from cellsne.stages.columns import result_obs
 from cellsne.stages.parts.filtered_counts import FilteredCounts
@@ -56,17 +57,21 @@ def result_of(
     *,
     all_genes: bool = False,
     neighbors: bool | int | None = None,
-    obs: pd.DataFrame | None = None,
+    colors: RunColors | None = None,
 ) -> Contents:
-    """The contents to carry on with: with every gene and the graph, if the size allows."""
+    """The contents to carry on with: with every gene and the graph, if the size allows.
+
+    `colors` brings the cells' columns, if the caller has read them already.
+    """
     fits = not is_too_large(run)
     if neighbors is None:
         neighbors = fits and "neighbors" in run
     raw = fits and not all_genes and run[pca.STAGE].model is not None and _can_read_counts(run)
-    input_obs = run.cell_metadata.obs()
-    obs = result_obs(run, input_obs) if obs is None else obs
-    contents = contents_of(run, all_genes=all_genes, neighbors=neighbors, raw=raw, obs=obs)
-    return replace(contents, uns={**contents.uns, **RunColors(run, obs, input_obs).as_uns()})
+    if colors is None:
+        input_obs = run.cell_metadata.obs()
+        colors = RunColors(run, result_obs(run, input_obs), input_obs)
+    contents = contents_of(run, all_genes=all_genes, neighbors=neighbors, raw=raw, obs=colors.obs)
+    return replace(contents, uns={**contents.uns, **colors.as_uns()})
 
 
 def _can_read_counts(run: StoredRun) -> bool:
@@ -148,7 +153,7 @@ def _all_genes(run: StoredRun, with_counts: bool = True) -> Iterator[dict[str, C
 
     def read(index: int) -> dict[str, Csr]:
         counts, keep = kept.block(index)
-        matrices = {"X": transform.apply(counts, keep, every, depth_genes)}
+        matrices = {"X": whole_rows(transform, counts, keep, depth_genes)}
         if with_counts and transform.kind in ("log1p", "arcsinh"):
             matrices["counts"] = select(counts, keep, every)
         return matrices

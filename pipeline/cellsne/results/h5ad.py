@@ -12,13 +12,16 @@ import numpy as np
 from cellsne.results.contents import Contents
 from cellsne.results.encoding import write_anndata
 
-CHUNK_VALUES = 1 << 16
+# Each chunk is a call from HDF5 into Python, so large results get larger ones. A chunk takes its
+# room on disk even when it is mostly empty, and is read whole for a single row.
+_CHUNK_VALUES, _LARGE_CHUNK_VALUES, _LARGE_CELLS = 1 << 16, 1 << 18, 20_000
 
 
 def write_h5ad(contents: Contents, path: Path) -> None:
+    chunk = _LARGE_CHUNK_VALUES if len(contents.obs) > _LARGE_CELLS else _CHUNK_VALUES
     # Without a cache of chunks, each block goes straight from its array to the file.
     with _GuardedFile(path) as guarded, h5py.File(guarded, "w", rdcc_nbytes=0) as file:
-        write_anndata(file, contents, _Hdf5(guarded))
+        write_anndata(file, contents, _Hdf5(guarded, chunk))
     guarded.check()
 
 
@@ -32,6 +35,18 @@ class _GuardedFile(io.FileIO):
         super().__init__(path, "w+")
         self._failure: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
+        # Where HDF5 takes the file to be, and where it is, if that is known.
+        self._position, self._actual = 0, -1
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        """Only noted. After each system call this thread may have to wait for the GIL."""
+        if whence == io.SEEK_END:
+            offset = self._actual = super().seek(offset, whence)
+        self._position = offset + self._position * (whence == io.SEEK_CUR)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
 
     def check(self) -> None:
         if self._failure:
@@ -41,17 +56,22 @@ class _GuardedFile(io.FileIO):
         data, start, done = memoryview(buffer).cast("B"), self.tell(), 0
         try:
             while done < len(data) and not self._failure:
+                if self._actual != start + done:
+                    super().seek(start + done)
                 done += super().write(data[done:])
+                self._actual = start + done
         except OSError as error:
             self._failure = error.with_traceback(None)
         if self._failure:
             self._unwritten.append((start, bytes(data)))
-            self.seek(start + len(data))
+        self.seek(start + len(data))
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
         target, start = memoryview(buffer).cast("B"), self.tell()
+        super().seek(start)
         count = super().readinto(target) or 0
+        self._position, self._actual = start + len(target), start + count
         target[count:] = bytes(len(target) - count)
         for offset, data in self._unwritten:
             low, high = max(start, offset), min(start + len(target), offset + len(data))
@@ -60,8 +80,9 @@ class _GuardedFile(io.FileIO):
         return len(target)
 
     def truncate(self, size: int | None = None) -> int:
+        self._actual = -1
         try:
-            return super().truncate(size)
+            return super().truncate(self._position if size is None else size)
         except OSError as error:
             self._failure = self._failure or error
             return size or 0
@@ -85,6 +106,7 @@ class _Growing:
 @dataclass(frozen=True)
 class _Hdf5:
     file: _GuardedFile
+    chunk_values: int
 
     def array(self, group: Any, name: str, values: np.ndarray) -> Any:
         self.file.check()
@@ -95,7 +117,7 @@ class _Hdf5:
         return group.create_dataset(name, data=values, dtype=dtype)
 
     def growing(self, group: Any, name: str, dtype: np.dtype, row: tuple[int, ...]) -> Any:
-        chunks = (max(CHUNK_VALUES // math.prod(row), 1), *row)
+        chunks = (max(self.chunk_values // math.prod(row), 1), *row)
         dataset = group.create_dataset(
             name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks, fill_time="never"
         )
