@@ -1,12 +1,15 @@
 import os
 import pickle
+import zipfile
 
+import google_crc32c
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cellsne.kernels import checksums
 from cellsne.store.blocks import StoredBlock, StoredBlocks
 from cellsne.store.records import Damaged
 from cellsne.store.storage import Storage, open_storage
@@ -34,10 +37,15 @@ ARRAYS = {
 }
 
 
+@pytest.fixture(scope="module", params=[False, True], ids=["folder", "zipped"])
+def zipped(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def block(tmp_path_factory):
+def block(tmp_path_factory, zipped):
     block = StoredBlock(open_storage(tmp_path_factory.mktemp("store")), "step/0")
-    block.write(ARRAYS)
+    block.write(ARRAYS, zipped=zipped)
     return block
 
 
@@ -50,8 +58,9 @@ def test_arrays_come_back_as_they_were_written(block, name):
 
 
 @pytest.mark.parametrize("name", ARRAYS)
-def test_plain_zarr_reads_every_array(block, name):
-    group = zarr.open_group(block.storage.local / block.path, mode="r")
+def test_plain_zarr_reads_every_array(block, name, zipped):
+    path = block.storage.local / block.path
+    group = zarr.open_group(zarr.storage.ZipStore(f"{path}.zip") if zipped else path, mode="r")
     assert group[name].metadata.zarr_format == 3
     assert np.asarray(group[name][...]).tolist() == ARRAYS[name].tolist()
 
@@ -85,12 +94,8 @@ def test_the_files_are_the_same_whatever_the_vectored_calls_do(
     block, tmp_path, monkeypatch, system
 ):
     if system == "without them":
-        for call in ("writev", "preadv"):
-            monkeypatch.delattr(os, call, raising=False)
+        monkeypatch.delattr(os, "preadv", raising=False)
     else:
-        monkeypatch.setattr(
-            os, "writev", lambda file, pieces: os.write(file, b"".join(pieces)[:200_001]), False
-        )
         monkeypatch.setattr(os, "preadv", lambda file, buffers, start: 0, False)
     copy = StoredBlock(open_storage(tmp_path), "0")
     copy.write(ARRAYS)
@@ -99,15 +104,15 @@ def test_the_files_are_the_same_whatever_the_vectored_calls_do(
     np.testing.assert_array_equal(copy["matrix"], ARRAYS["matrix"])
 
 
-def small_block(folder):
+def small_block(folder, zipped=False):
     block = StoredBlock(open_storage(folder), "0")
-    block.write({name: ARRAYS[name] for name in ("long", "scalar", "text", "no_rows")})
+    block.write({name: ARRAYS[name] for name in ("long", "scalar", "text", "no_rows")}, zipped=zipped)
     assert block.damage() is None
     return block, sorted(path for path in folder.rglob("*") if path.is_file())
 
 
-def test_any_flipped_bit_in_any_file_is_noticed(tmp_path):
-    block, files = small_block(tmp_path)
+def test_any_flipped_bit_in_any_file_is_noticed(tmp_path, zipped):
+    block, files = small_block(tmp_path, zipped)
     for file in files:
         whole = file.read_bytes()
         for position in {0, len(whole) - 1, len(whole) - 9, *rng.integers(0, len(whole), 25)}:
@@ -118,8 +123,43 @@ def test_any_flipped_bit_in_any_file_is_noticed(tmp_path):
         file.write_bytes(whole)
 
 
-def test_a_cut_grown_or_missing_file_is_noticed(tmp_path):
+def test_an_archive_is_one_file_that_holds_the_files_of_the_folder(tmp_path):
+    _, files = small_block(tmp_path / "folder")
+    _, [file] = small_block(tmp_path / "zipped", zipped=True)
+    expected = {str(each.relative_to(tmp_path / "folder/0")): each.read_bytes() for each in files}
+    with zipfile.ZipFile(file) as archive:
+        assert archive.testzip() is None
+        assert set(archive.namelist()) == set(expected)
+        assert all(archive.read(name) == expected[name] for name in expected if "/" in name)
+
+
+def test_every_byte_of_an_archive_is_checked(tmp_path):
+    block = StoredBlock(open_storage(tmp_path), "0")
+    block.write({"x": np.arange(3)}, zipped=True)
+    whole = (file := tmp_path / "0.zip").read_bytes()
+    for position in range(len(whole)):
+        file.write_bytes(whole[:position] + bytes([whole[position] ^ 64]) + whole[position + 1 :])
+        assert block.damage(), position
+
+
+def test_an_archive_with_a_long_record_repairs_a_damaged_folder(tmp_path):
     block, files = small_block(tmp_path)
+    files[0].unlink()
+    block.write({f"array{n}": np.array([n]) for n in range(200)}, zipped=True)
+    assert block.damage() is None
+    assert block["array199"].tolist() == [199]
+
+
+@pytest.mark.skipif(not checksums.is_supported(), reason="the processor has no such instruction")
+@pytest.mark.parametrize(("rows", "size"), [(1, 0), (2, 7), (3, 8), (4, 1001), (8, 4096)])
+def test_the_checksum_kernel_matches_the_library(rows, size):
+    data, found = rng.integers(256, size=(rows, size + 3), dtype=np.uint8), np.empty(rows, "<u4")
+    checksums.crc32c(data, size, found)
+    assert found.tolist() == [google_crc32c.value(row[:size].tobytes()) for row in data]
+
+
+def test_a_cut_grown_or_missing_file_is_noticed(tmp_path, zipped):
+    block, files = small_block(tmp_path, zipped)
     for file in files:
         whole = file.read_bytes()
         for changed in (b"", bytes(4), whole[: len(whole) // 2], whole[:-1], whole + b"\0"):

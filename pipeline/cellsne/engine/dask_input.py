@@ -64,5 +64,5 @@ def remove_chunks(request: Request) -> None:
 
 def _store(index: int, chunk: Any, block: StoredBlock) -> tuple[int, bytes]:
     rows = chunked.as_rows(chunk)
-    block.write(rows.block.load())
+    block.write(rows.block.load(), zipped=True)
     return index, chunked.digest_rows(rows)

@@ -7,12 +7,14 @@ from typing import Any, get_type_hints
 from cellsne.core.blocks import Producer
 from cellsne.core.records import Arrays, Block, R, Record, Records
 from cellsne.execution.executor import Advance, Executor, Threads
-from cellsne.store.blocks import StoredBlock, StoredBlocks, checked_name
+from cellsne.store.blocks import StoredBlock, StoredBlocks, block_numbers, checked_name
 from cellsne.store.checkpoints import SUFFIX, Checkpoints
 from cellsne.store.records import find_record, write_record
 from cellsne.store.storage import Storage
 
 Task = Callable[..., Record]
+# Clusters limit the number of files, so a step of this many blocks has one file for each.
+ZIPPED_FROM = 16
 
 
 @dataclass
@@ -60,14 +62,14 @@ class StageRunner:
 
     def stream(self, step: str, produce: Producer) -> StoredBlocks:
         path = f"{self.path}/{_folder_name(step)}"
-        found = [int(name) for name in self.storage.children(path) if name.isdecimal()]
+        found = block_numbers(self.storage, path)
         whole = self.whole(StoredBlocks(self.storage, path, max(found, default=-1) + 1))
         count = (find_record(self.storage, path) or {}).get("blocks")
         if count is None or not whole.issuperset(range(count)):
             count = 0
             for arrays in produce(whole):
                 if arrays is not None:
-                    StoredBlock(self.storage, f"{path}/{count}").write(arrays)
+                    StoredBlock(self.storage, f"{path}/{count}").write(arrays, zipped=count > 0)
                     self.computed += 1
                 count += 1
                 self.progress(step, count, 0)
@@ -154,7 +156,8 @@ class _BlockJob:
     def __call__(self, index: int) -> bool:
         if self.blocks[index].damage() is None:
             return False
-        self.blocks[index].write(self.task(index, *self.args).block.load())
+        arrays = self.task(index, *self.args).block.load()
+        self.blocks[index].write(arrays, zipped=len(self.blocks) >= ZIPPED_FROM)
         return True
 
 
@@ -183,7 +186,7 @@ class _KeyedJob:
             return None
         count = 0
         for count, record in enumerate(self.task(index, *self.args), 1):
-            StoredBlock(self.storage, f"{path}/{count - 1}").write(record.block.load())
+            StoredBlock(self.storage, f"{path}/{count - 1}").write(record.block.load(), zipped=True)
         write_record(self.storage, path, {"blocks": count})
         return index, count, True
 

@@ -6,22 +6,23 @@ followed by its CRC32C, so that any range of rows is one read at a known offset.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self, TypeVar
+from functools import cache, cached_property
+from typing import Any, Protocol, Self, TypeVar
 
 import google_crc32c
 import numpy as np
 
 from cellsne.store.records import METADATA, Damaged, canonical
-from cellsne.store.storage import Storage
+from cellsne.store.storage import Buffer
 
 T = TypeVar("T")
 
 CHUNK_BYTES = 128 * 1024
 # The most that is asked of the storage at once.
-READ_BYTES = 16 * 1024 * 1024
+BATCH_BYTES = 4 * 1024 * 1024
 CRC_BYTES = 4
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 _CRC32C = {"name": "crc32c"}
@@ -68,6 +69,11 @@ class Layout:
     def file(self) -> str:
         return ".".join(["c"] + ["0"] * len(self.shape))
 
+    def batches(self, first: int, last: int) -> list[tuple[int, int]]:
+        """A range of chunks, cut into those that are read or written at once."""
+        step = max(BATCH_BYTES // self.chunk_bytes, 1) if last - first > 1 else 1
+        return [(start, min(start + step, last)) for start in range(first, last, step)]
+
     def shard_index(self) -> bytes:
         if self.chunks <= 1:
             return b""
@@ -105,23 +111,56 @@ class Layout:
         )
 
 
+class Files(Protocol):
+    """A `Storage`, or an `Archive` in it."""
+
+    def read(self, name: str, start: int = 0) -> bytes: ...
+
+    def read_into(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool: ...
+
+
+@dataclass
+class Encoding:
+    """An array as its files. Their pieces are made as they are asked for."""
+
+    array: np.ndarray
+    layout: Layout
+    _checksums: bytes = b""
+
+    def files(self) -> dict[str, Iterable[Buffer]]:
+        data = {self.layout.file: self._shard()} if self.layout.chunks else {}
+        return {**data, METADATA: [self.layout.metadata()]}
+
+    def digest(self) -> int:
+        """The checksum of the chunks' checksums, once all the pieces are made."""
+        return google_crc32c.value(self._checksums)
+
+    def _shard(self) -> Iterator[Buffer]:
+        if self.layout.is_text:
+            from numcodecs import VLenUTF8
+
+            data = np.frombuffer(VLenUTF8().encode(self.array.astype(object).ravel()), np.uint8)
+            size = len(data)
+        else:
+            data = np.ascontiguousarray(self.array, self.layout.dtype).reshape(-1).view(np.uint8)
+            size = self.layout.chunk_bytes
+        for first, last in self.layout.batches(0, self.layout.chunks):
+            own = data[first * size : last * size]
+            whole, rest = divmod(len(own), size)
+            chunks = np.empty((last - first, size + CRC_BYTES), np.uint8)
+            chunks[:whole, :size] = own[: whole * size].reshape(whole, size)
+            chunks[whole:, :rest], chunks[whole:, rest:] = own[whole * size :], 0
+            chunks[:, size:] = checksums = _checksums(chunks, size)
+            self._checksums += checksums.tobytes()
+            yield chunks.data.cast("B")
+        yield self.layout.shard_index()
+
+
 @dataclass(frozen=True)
 class StoredArray:
-    storage: Storage
+    storage: Files
     path: str
     layout: Layout
-
-    def write(self, array: np.ndarray) -> int:
-        """Store the array. Returns its digest: the checksum of its chunks' checksums."""
-        checksums = b""
-        if self.layout.chunks:
-            runs = [(chunks, _checksums(chunks)) for chunks in self._encode(array)]
-            pieces = [piece for run in runs for piece in _in_file_order(*run)]
-            index = self.layout.shard_index()
-            self.storage.write(f"{self.path}/{self.layout.file}", [*pieces, index])
-            checksums = b"".join(sums.tobytes() for _, sums in runs)
-        self.storage.write(f"{self.path}/{METADATA}", [self.layout.metadata()])
-        return google_crc32c.value(checksums)
 
     def read(self, start: int | None = None, stop: int | None = None) -> np.ndarray:
         """A range of rows, as a slice would give it."""
@@ -144,7 +183,7 @@ class StoredArray:
         layout = self.layout
         if self._fetch(METADATA) != layout.metadata():
             raise self._damaged("its metadata is damaged")
-        checksums = (self._chunks(*batch)[1] for batch in self._batches(0, layout.chunks))
+        checksums = (self._chunks(*batch)[1] for batch in layout.batches(0, layout.chunks))
         if google_crc32c.value(b"".join(each.tobytes() for each in checksums)) != digest:
             raise self._damaged("it holds the data of another array")
         if layout.chunks > 1:
@@ -152,30 +191,12 @@ class StoredArray:
             if self._fetch(layout.file, end) != layout.shard_index():
                 raise self._damaged("its index is damaged")
 
-    def _encode(self, array: np.ndarray) -> Iterator[np.ndarray]:
-        """The chunks, as the rows of one or two arrays of bytes."""
-        if self.layout.is_text:
-            from numcodecs import VLenUTF8
-
-            yield np.frombuffer(VLenUTF8().encode(array.astype(object).ravel()), np.uint8)[None]
-            return
-        data = np.ascontiguousarray(array, self.layout.dtype).reshape(-1).view(np.uint8)
-        size = self.layout.chunk_bytes
-        whole, rest = divmod(len(data), size)
-        yield data[: whole * size].reshape(whole, size)
-        if rest:
-            yield np.concatenate([data[-rest:], np.zeros(size - rest, np.uint8)])[None]
-
     def _read_text(self) -> np.ndarray:
         from numcodecs import VLenUTF8
 
         layout = self.layout
         text = VLenUTF8().decode(self._chunks(0, 1)[0][0]) if layout.chunks else np.empty(0, object)
         return text.reshape(layout.shape).astype(layout.dtype)
-
-    def _batches(self, first: int, last: int) -> list[tuple[int, int]]:
-        step = max(READ_BYTES // self.layout.chunk_bytes, 1) if last - first > 1 else 1
-        return [(start, min(start + step, last)) for start in range(first, last, step)]
 
     def _chunks(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """A range of chunks, as checked rows of bytes, and their checksums."""
@@ -188,11 +209,11 @@ class StoredArray:
         else:
             chunks = np.empty((last - first, layout.chunk_bytes), np.uint8)
             checksums = np.empty((last - first, CRC_BYTES), np.uint8)
-            for start, stop in self._batches(first, last):
+            for start, stop in layout.batches(first, last):
                 own = slice(start - first, stop - first)
                 offset = start * (layout.chunk_bytes + CRC_BYTES)
                 self._fill(offset, _in_file_order(chunks[own], checksums[own]))
-        if _checksums(chunks).tobytes() != checksums.tobytes():
+        if _checksums(chunks, chunks.shape[1]).tobytes() != checksums.tobytes():
             raise self._damaged("its data fails the checksum")
         return chunks, checksums
 
@@ -213,11 +234,22 @@ class StoredArray:
         return Damaged(f"{self.storage}/{self.path}", problem)
 
 
-def _checksums(chunks: np.ndarray) -> np.ndarray:
-    """The checksum of each row of bytes, as a row of `CRC_BYTES`."""
-    # The library holds the GIL, but takes 1.5% of a run. A kernel that did not saved only 0.3%.
-    checksums = np.array([google_crc32c.value(chunk) for chunk in chunks], "<u4")
+def _checksums(chunks: np.ndarray, size: int) -> np.ndarray:
+    """The checksum of the first `size` bytes of each row, as a row of `CRC_BYTES`."""
+    checksums = np.empty(len(chunks), "<u4")
+    # Merely reading a run's results should not import Numba.
+    if len(chunks) > 2 and "numba" in sys.modules and (kernel := _checksum_kernel()):
+        kernel(chunks, size, checksums)
+    else:
+        checksums[:] = [google_crc32c.value(chunk[:size]) for chunk in chunks]
     return checksums.view(np.uint8).reshape(-1, CRC_BYTES)
+
+
+@cache
+def _checksum_kernel() -> Callable[..., None] | None:
+    from cellsne.kernels import checksums
+
+    return checksums.crc32c if checksums.is_supported() else None
 
 
 def _in_file_order(chunks: np.ndarray, checksums: np.ndarray) -> list[memoryview]:

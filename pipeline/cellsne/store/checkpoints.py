@@ -4,7 +4,7 @@ import logging
 from dataclasses import dataclass
 
 from cellsne.core.records import Arrays
-from cellsne.store.blocks import StoredBlock
+from cellsne.store.blocks import StoredBlock, block_numbers
 from cellsne.store.records import METADATA, write_record
 from cellsne.store.storage import Storage
 
@@ -43,7 +43,7 @@ class Checkpoints:
                 kept = True
 
     def _steps(self) -> list[int]:
-        return sorted(int(name) for name in self.storage.children(self.path) if name.isdecimal())
+        return block_numbers(self.storage, self.path)
 
     def _block(self, step: int) -> StoredBlock:
         return StoredBlock(self.storage, f"{self.path}/{step}")

@@ -15,7 +15,7 @@ from cellsne.store.hashing import hash_json
 from cellsne.store.records import find_record, write_record
 from cellsne.store.storage import Storage
 
-FORMAT = 2
+FORMAT = 3
 # The stage whose key names a map.
 MAP_STAGE = "embed"
 

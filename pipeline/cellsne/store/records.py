@@ -30,19 +30,22 @@ def canonical(value: Any) -> bytes:
 
 
 def write_record(storage: Storage, group: str, record: dict[str, Any]) -> None:
-    storage.write(f"{group}/{METADATA}", [_metadata(record)])
+    storage.write(f"{group}/{METADATA}", [encode_record(record)])
 
 
 def read_record(storage: Storage, group: str) -> dict[str, Any]:
     """Raises FileNotFoundError if there is none, and Damaged if any byte of it has changed."""
-    stored = storage.read(f"{group}/{METADATA}")
+    return parse_record(storage.read(f"{group}/{METADATA}"), f"{storage}/{group}")
+
+
+def parse_record(stored: bytes, place: str) -> dict[str, Any]:
     try:
         record = json.loads(stored)["attributes"]["cellsne"]
-        if _metadata(record) == stored:
+        if encode_record(record) == stored:
             return record
     except (ValueError, KeyError, TypeError):
         pass
-    raise Damaged(f"{storage}/{group}", "its record is damaged")
+    raise Damaged(place, "its record is damaged")
 
 
 def find_record(storage: Storage, group: str) -> dict[str, Any] | None:
@@ -53,6 +56,6 @@ def find_record(storage: Storage, group: str) -> dict[str, Any] | None:
         return None
 
 
-def _metadata(record: dict[str, Any]) -> bytes:
+def encode_record(record: dict[str, Any]) -> bytes:
     attributes = {"cellsne": record, "crc32c": google_crc32c.value(canonical(record))}
     return canonical({"zarr_format": 3, "node_type": "group", "attributes": attributes})

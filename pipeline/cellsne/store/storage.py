@@ -111,8 +111,8 @@ class Storage:
 
     def write(self, name: str, pieces: Iterable[Buffer]) -> None:
         with self._explained("write", name), self._replacing(name) as partial:  # noqa: SIM117
-            with open(partial, "wb", buffering=0) as file:
-                _write_all(file, list(pieces))
+            with open(partial, "wb") as file:
+                file.writelines(pieces)
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a file unless it exists. Of several callers, one alone gets True."""
@@ -254,17 +254,6 @@ class Storage:
 
 def _open(path: Path) -> IO[bytes]:
     return path.open("rb")
-
-
-def _write_all(file: IO[bytes], pieces: list[Buffer]) -> None:
-    """Many pieces in one call, where the system has one. Any call may write only some bytes."""
-    for first in range(0, len(pieces), _BUFFERS_A_CALL):
-        batch = pieces[first : first + _BUFFERS_A_CALL]
-        written = os.writev(file.fileno(), batch) if hasattr(os, "writev") else 0
-        for piece in batch:
-            while written < len(piece):
-                written += file.write(memoryview(piece)[written:])
-            written -= len(piece)
 
 
 def _replace(source: str, target: str) -> None:

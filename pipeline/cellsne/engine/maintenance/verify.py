@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from cellsne.engine import graph
 from cellsne.store import manifest as layout
-from cellsne.store.blocks import StoredBlock
+from cellsne.store.blocks import StoredBlock, block_numbers
 from cellsne.store.checkpoints import SUFFIX
 from cellsne.store.completion import Completion, stage_path
 from cellsne.store.hashing import hash_file
@@ -66,9 +66,8 @@ def _blocks_of(
     for step in storage.children(stage_path(folder)):
         if step != METADATA and (completion is None or step.endswith(SUFFIX)):
             path = f"{stage_path(folder)}/{step}"
-            for name in filter(str.isdecimal, storage.children(path)):
-                if storage.exists(f"{path}/{name}/{METADATA}"):
-                    yield StoredBlock(storage, f"{path}/{name}")
+            begun = (StoredBlock(storage, f"{path}/{n}") for n in block_numbers(storage, path))
+            yield from filter(StoredBlock.exists, begun)
 
 
 def _record_damage(
