@@ -260,11 +260,15 @@ def _shuffle(
 ) -> CountsByBand:
     source, step = kept.source, _blocks_a_chunk(kept.filtered.input_cells)
     own = range(source.n_blocks)[task * step : (task + 1) * step]
-    blocks, sampled = [kept.block(index) for index in own], []
-    for index, (counts, _) in zip(own, blocks, strict=True):
+    sampled = []
+
+    def read(index: int) -> tuple[Csr, np.ndarray]:
+        counts, keep = kept.block(index)
         rows = np.flatnonzero(groups.rows(*source.span(index)).is_sampled)
         sampled.append(Csr.of(counts.to_scipy(source.shape[1])[rows]))
-    chunk = rank_sums.deal(blocks, bands, transform, kept.filtered.gene_mask())
+        return counts, keep
+
+    chunk = rank_sums.deal(map(read, own), bands, transform, kept.filtered.gene_mask())
     return CountsByBand.of(chunk.block).with_arrays(compact(stack(sampled)).block.load())
 
 

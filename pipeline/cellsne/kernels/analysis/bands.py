@@ -1,21 +1,33 @@
-"""Blocks of cells dealt into bands of genes, and a band turned gene by gene.
+"""A slab of cells turned gene by gene, and a band of genes collected from all the slabs.
 
 Most counts are small, and a cell's value for each follows from its depth. So an entry is 16 bits:
-the low bits of its gene, and its count if that is under `SMALL`. Zero in place of the count says
-that the value is the next of the band's `others`.
+its cell's place in the slab, and its count if that is under `SMALL`. A gene's other entries come
+after those, with zero for the count, and have their values in `others`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cellsne.kernels._jit import lean_kernel
+from cellsne.kernels._jit import inline_kernel, lean_kernel
 
 COUNT_BITS = 3
 SMALL = 1 << COUNT_BITS
-MOST_GENES = 1 << (16 - COUNT_BITS)
+# An entry has room for four times as many, but the entries of these stay in the cache.
+SLAB_CELLS = 2048
 GROUP_BITS = 12
 SIGN = np.uint32(1 << 31)
+_ONE = np.uint64(1)
+
+
+class Cells(NamedTuple):
+    """A slab: some rows of a CSR block."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+    rows: np.ndarray
+    has_small: np.ndarray  # of each: whether its depth gives the values of its small counts
 
 
 class Keys(NamedTuple):
@@ -27,94 +39,86 @@ class Keys(NamedTuple):
     other_ends: np.ndarray
 
 
-@lean_kernel
-def encode(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    rows: np.ndarray,
-    has_small: np.ndarray,
-    band_of: np.ndarray,
-    entries: np.ndarray,
-    ends: np.ndarray,
-    others: np.ndarray,
-) -> None:
-    """Fills the `entries` of these rows, and adds up each gene's `others`.
+@inline_kernel
+def _encode(cells: Cells, place: int, codes: np.ndarray) -> np.uint64:
+    """Gives each entry of a row the code 2 × gene + is other, above its small count."""
+    first = np.uint64(cells.indptr[cells.rows[place]])
+    length = np.uint64(cells.indptr[cells.rows[place] + 1]) - first
+    limit = np.float32(SMALL * cells.has_small[place])
+    for e in range(length):
+        value = cells.data[first + e]
+        count = np.int32(value if (value > np.float32(0)) & (value < limit) else np.float32(0))
+        count = count if np.float32(count) == value else np.int32(0)
+        codes[e] = (2 * cells.indices[first + e] + (count == 0)) << COUNT_BITS | count
+    return length
 
-    `ends` (rows, bands) gets where in a row each band ends, unless the row has nothing of it.
-    """
-    for place in range(len(rows)):
-        first, last = np.uint64(indptr[rows[place]]), np.uint64(indptr[rows[place] + 1])
-        limit, own = np.float32(SMALL * has_small[place]), ends[place]
-        for e in range(first, last):
-            count = np.int32(
-                data[e] if (data[e] > np.float32(0)) & (data[e] < limit) else np.float32(0)
-            )
-            count = count if np.float32(count) == data[e] else np.int32(0)
-            entries[e] = (indices[e] << COUNT_BITS) | count
-        for e in range(first, last):
-            gene = np.uint32(indices[e])
-            own[band_of[gene]] = e + np.uint64(1) - first
-            if not entries[e] & (SMALL - 1):
-                others[gene] += 1
+
+@lean_kernel
+def count_entries(cells: Cells, codes: np.ndarray, lengths: np.ndarray) -> None:
+    """Adds to `lengths` (genes × 2) each gene's small and other entries. `codes` is scratch."""
+    for place in range(len(cells.rows)):
+        for e in range(_encode(cells, place, codes)):
+            lengths[np.uint64(codes[e]) >> np.uint64(COUNT_BITS)] += 1
 
 
 @lean_kernel
 def deal(
-    entries: np.ndarray,
-    data: np.ndarray,
-    firsts: np.ndarray,
-    lengths: np.ndarray,
+    cells: Cells,
     factors: np.ndarray,
+    codes: np.ndarray,
     cursor: np.ndarray,
-    dealt: np.ndarray,
+    other_cursor: np.ndarray,
+    entries: np.ndarray,
     others: np.ndarray,
 ) -> None:
-    """Copies rows that begin at `firsts`, and have `lengths` (rows, bands), to their bands.
+    """The cursors say where a gene's next entries, and its next other value, are to go.
 
-    `cursor` (bands, 2) is where a band's next entry, and its next other, are to go. Others are
-    multiplied by their row's factor.
+    Other values are multiplied by their row's factor.
     """
-    for row in range(len(firsts)):
-        first = np.uint64(firsts[row])
-        for band in range(len(cursor)):
-            at, length = np.uint64(cursor[band, 0]), np.uint64(lengths[row, band])
-            for e in range(length):
-                dealt[at + e] = entry = entries[first + e]
-                if not entry & (SMALL - 1):
-                    others[cursor[band, 1]] = data[first + e] * factors[row]
-                    cursor[band, 1] += 1
-            cursor[band, 0], first = at + length, first + length
+    for place in range(len(cells.rows)):
+        cell, listed = np.uint64(place << COUNT_BITS), np.uint64(0)
+        for e in range(_encode(cells, place, codes)):
+            code = np.uint64(codes[e])
+            run = code >> np.uint64(COUNT_BITS)
+            at = np.uint64(cursor[run])
+            entries[at], cursor[run] = cell | code & np.uint64(SMALL - 1), at + _ONE
+            # Listing the others spares a branch that would often be mispredicted.
+            codes[listed] = e
+            listed += run & _ONE
+        first = np.uint64(cells.indptr[cells.rows[place]])
+        for n in range(listed):
+            e = first + np.uint64(codes[n])
+            gene = np.uint32(cells.indices[e])
+            others[other_cursor[gene]] = cells.data[e] * factors[place]
+            other_cursor[gene] += 1
 
 
 @lean_kernel
-def transpose(
-    entries: np.ndarray,
+def append_keys(
     lengths: np.ndarray,
+    entries: np.ndarray,
     others: np.ndarray,
+    first_cell: np.ndarray,
     depths: np.ndarray,
     groups: np.ndarray,
     level_of: np.ndarray,
-    first_gene: int,
     keys: Keys,
 ) -> None:
-    """Appends some cells of a band to its keys. `others` is float32, seen as uint32."""
-    # The genes' lengths were counted in an earlier pass, and the input may have changed since.
-    last_key, first, other = np.uint64(len(keys.small) - 1), np.uint64(0), 0
-    for cell in range(len(lengths)):
-        levels, group = level_of[depths[cell]], np.uint64(groups[cell])
-        last = first + np.uint64(lengths[cell])
-        for e in range(first, last):
-            gene = np.uint64(((entries[e] >> COUNT_BITS) - first_gene) & (MOST_GENES - 1))
-            count = np.uint64(entries[e] & (SMALL - 1))
-            if count:
-                at = keys.small_ends[gene]
-                keys.small_ends[gene] = at + np.uint64(1)
-                keys.small[min(at, last_key)] = (levels[count] << np.uint64(GROUP_BITS)) | group
-            else:
-                bits = others[other]
-                other += 1
+    """Appends some slabs' part of a band. `lengths` is (slabs, genes, 2)."""
+    first, other, shift = np.uint64(0), np.uint64(0), np.uint64(COUNT_BITS)
+    other_bits = others.view(np.uint32)
+    for slab in range(len(lengths)):
+        depth_of, group_of = depths[first_cell[slab] :], groups[first_cell[slab] :]
+        for gene in range(lengths.shape[1]):
+            at, length = keys.small_ends[gene], np.uint64(lengths[slab, gene, 0])
+            for e in range(length):
+                entry = np.uint64(entries[first + e])
+                level = level_of[entry & np.uint64(SMALL - 1), depth_of[entry >> shift]]
+                keys.small[at + e] = level << GROUP_BITS | group_of[entry >> shift]
+            keys.small_ends[gene], first = at + length, first + length
+            at, length = keys.other_ends[gene], np.uint64(lengths[slab, gene, 1])
+            for e in range(length):
+                bits, cell = other_bits[other + e], np.uint64(entries[first + e]) >> shift
                 ordered = np.uint32(~bits) if bits & SIGN else np.uint32(bits | SIGN)
-                keys.others[keys.other_ends[gene]] = (np.uint64(ordered) << np.uint64(32)) | group
-                keys.other_ends[gene] += np.uint64(1)
-        first = last
+                keys.others[at + e] = np.uint64(ordered) << np.uint64(32) | group_of[cell]
+            keys.other_ends[gene], first, other = at + length, first + length, other + length

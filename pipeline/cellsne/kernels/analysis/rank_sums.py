@@ -82,8 +82,16 @@ def sum_ranks(
     Ties share their mean rank. Ranks are counted from that of zero, so zeros need no visit.
     """
     shift = np.uint64(GROUP_BITS)
-    for e in range(np.uint64(len(small))):
-        _count(tally, np.uint64(small[e]) >> shift, 1)
+    if len(small) < len(tally.values) // 2:
+        for e in range(np.uint64(len(small))):
+            _count(tally, np.uint64(small[e]) >> shift, 1)
+    else:
+        # Most levels are met many times, so they are marked afterwards.
+        for e in range(np.uint64(len(small))):
+            tally.counts[np.uint64(small[e]) >> shift] += 1
+        for level in range(np.uint64(len(tally.values))):
+            is_used = np.uint64(tally.counts[level] != 0)
+            tally.marks[level >> np.uint64(6)] |= is_used << (level & np.uint64(63))
     _count(tally, np.uint64(0), cells - len(small) - len(others))
     _count(tally, np.uint64(len(tally.values) - 1), 0)
     used = _merge(tally, others, sums)
