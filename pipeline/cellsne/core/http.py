@@ -4,8 +4,6 @@ import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from email.message import Message
-from email.utils import parsedate_to_datetime
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -76,6 +74,8 @@ def _refusal(url: str, response: Any) -> Failure:
 
 def _retry_after(text: str) -> float:
     """The header holds seconds, or a date."""
+    from email.utils import parsedate_to_datetime
+
     with suppress(ValueError):
         is_seconds = text.strip().isdecimal()
         return float(text) if is_seconds else parsedate_to_datetime(text).timestamp() - time.time()
@@ -112,6 +112,8 @@ def _is_date(mark: str) -> bool:
 
 def file_name(url: str, response: Any) -> str:
     """Samples are named after it, and companions are found by it. The server is not trusted."""
+    from email.message import Message
+
     message = Message()
     message["Content-Disposition"] = response.headers.get("Content-Disposition", "")
     paths = [unquote(urlsplit(each).path) for each in (url, response.url)]

@@ -1,13 +1,15 @@
-"""What runs tasks, and the default: Dask's threaded scheduler, which opens no port."""
+"""What runs tasks, and the default: a pool of threads, which opens no port."""
 
 import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 import psutil
@@ -71,17 +73,21 @@ class Threads:
     def each(
         self, job: Callable[[int], T], indices: Sequence[int], done: Callable[[T], None]
     ) -> None:
-        from dask.local import get_async
-
-        # Dask starts with the highest key, and inputs are best read from their beginning.
-        graph = {f"block-{len(indices) - n:09}": (job, index) for n, index in enumerate(indices)}
-        callbacks = [(None, None, None, lambda key, outcome, *state: done(outcome), None)]
+        # These tasks need no graph, and Dask's scheduler would cost its import and hold the GIL.
         pool = ThreadPoolExecutor(self._tasks, thread_name_prefix="cellsne")
         wait = True
         try:
-            get_async(
-                pool.submit, self._tasks, graph, list(graph), callbacks=callbacks, chunksize=1
-            )
+            waiting, ended = iter(indices), SimpleQueue[Future[T]]()
+
+            def start(count: int) -> None:
+                for index in islice(waiting, count):
+                    pool.submit(job, index).add_done_callback(ended.put)
+
+            # A thread finds its next task waiting, but a failure leaves few to cancel.
+            start(2 * self._tasks - 1)
+            for _ in indices:
+                done(_next_of(ended).result())
+                start(1)
         except KeyboardInterrupt:
             # What the running tasks go on to publish is whole, so they need not be waited for.
             wait = False
@@ -121,6 +127,13 @@ class Threads:
 
     def memory(self) -> int:
         return psutil.Process().memory_info().rss
+
+
+def _next_of(queue: SimpleQueue[T]) -> T:
+    """On Windows, Ctrl-C does not end a wait that has no limit."""
+    while True:
+        with suppress(Empty):
+            return queue.get(timeout=0.1)
 
 
 def futures_in(calls: Sequence[tuple[Any, ...]]) -> list[Any]:
