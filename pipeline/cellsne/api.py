@@ -18,9 +18,11 @@ from cellsne.engine.parent import request_of
 from cellsne.engine.request import Request, with_absolute_paths
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
+from cellsne.execution.budget import spare_processes
 from cellsne.execution.choice import Connect, connect, through_client
 from cellsne.execution.executor import single_threaded_blas
 from cellsne.execution.heap import use_one_heap
+from cellsne.kernels._helpers import HELPER_BYTES, compiling_ahead
 from cellsne.outputs import picture_of, update_outputs, write_outputs
 from cellsne.plotting.lookup import check_color_settings
 from cellsne.report.notebook import NotebookProgress, in_notebook, run_as_html
@@ -409,6 +411,8 @@ def fulfil(request: Request, observer: Observer, cluster: Connect | None = None)
     else:
         found = identify(request, local_workers)
     with ExitStack() as stack:
+        if cluster is None:
+            stack.enter_context(compiling_ahead(spare_processes(request.settings, HELPER_BYTES)))
         driver = stack.enter_context(
             driving(request.storage, request.settings, observer, cluster or connect)
         )

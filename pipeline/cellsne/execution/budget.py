@@ -35,3 +35,14 @@ def budget(settings: ExecutionSettings, workers: int = 0) -> int:
 def all_threads(settings: ExecutionSettings, workers: int) -> int:
     """The threads in use on one machine. With `workers`, --threads is for each of them."""
     return (workers or 1) * settings.threads if settings.threads else usable_cores()
+
+
+def spare_processes(settings: ExecutionSettings, each_bytes: int) -> int:
+    """How many further processes a run on threads may start for a while.
+
+    None under --memory, which its stages may fill, and else no more than an eighth of the memory.
+    """
+    if settings.memory is not None or settings.workers or settings.scheduler:
+        return 0
+    cores = min(all_threads(settings, 0), usable_cores())
+    return min(cores - 1, usable_memory() // 8 // each_bytes)

@@ -17,7 +17,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numba
 import numpy as np
@@ -83,6 +83,18 @@ def _reach(module: ModuleType, found: dict[str, str]) -> None:
             _reach(sys.modules[owner], found)
 
 
+@functools.cache
+def _read_sources(module: ModuleType) -> None:
+    """Those of a module and of the kernels' modules loaded before it, while they are its code."""
+    loaded = [
+        each for name, each in list(sys.modules.items()) if name.startswith(f"{__package__}.")
+    ]
+    for each in (module, *loaded):
+        if not hasattr(each, "__path__"):
+            _source(each)
+
+
+@functools.cache
 def source_digest(module: ModuleType) -> str:
     found: dict[str, str] = {}
     _reach(module, found)
@@ -98,36 +110,65 @@ def _announce_compiling() -> None:
     )
 
 
+class Claims(Protocol):
+    """Keeps processes that share the cache from compiling the same kernel at once."""
+
+    def acquire(self, kernel: str, number: int) -> None:
+        """Wait until no other is compiling `kernel` in the form that `number` stands for."""
+
+    def release(self, number: int) -> None: ...
+
+
+def _read(file: Path) -> bytes | None:
+    """None if it is missing or damaged."""
+    with contextlib.suppress(OSError):
+        content = file.read_bytes()
+        if content[:_DIGEST_BYTES] == hashlib.sha256(body := content[_DIGEST_BYTES:]).digest():
+            return body
+    return None
+
+
+def _number(file: Path) -> int:
+    return int(file.name[-7:], 16)
+
+
 class KernelCache(NullCache):
+    # Set while `_helpers.py` compiles side by side.
+    claims: ClassVar[Claims | None] = None
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._source = source_digest(sys.modules[function.__module__])
+        self._module = sys.modules[function.__module__]
+        _read_sources(self._module)
 
     def _file(self, signature: Any, codegen: Any) -> Path | None:
         folder = cache_folder()
         versions = (sys.version, numba.__version__, np.__version__)
         options = [os.environ.get(name) for name in ("NUMBA_BOUNDSCHECK", "NUMBA_OPT")]
-        key = repr((self._source, signature, target_of(codegen), versions, options))
+        key = repr((source_digest(self._module), signature, target_of(codegen), versions, options))
         name = f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
         return folder / name if folder else None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        content = b""
-        if file := self._file(signature, context.codegen()):
-            with contextlib.suppress(OSError):
-                content = file.read_bytes()
-        digest, body = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-        if digest != hashlib.sha256(body).digest():
+        file = self._file(signature, context.codegen())
+        body = file and _read(file)
+        if not body:
             _announce_compiling()
-            return None
-        return deserialize(body, context)
+        if file and not body and (claims := self.claims):
+            module = self._function.__module__.removeprefix("cellsne.kernels.")
+            claims.acquire(f"{module}:{self._function.__name__}", _number(file))
+            if body := _read(file):
+                claims.release(_number(file))
+        return deserialize(body, context) if body else None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        file = self._file(signature, result.codegen)
-        if file is None or (body := serialize(result)) is None:
+        if (file := self._file(signature, result.codegen)) is None:
             return
-        # A full disk costs a compile next time, and nothing else.
-        with contextlib.suppress(OSError):
-            with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
-                draft.write(hashlib.sha256(body).digest() + body)
-            Path(draft.name).replace(file)
+        if (body := serialize(result)) is not None:
+            # A full disk costs a compile next time, and nothing else.
+            with contextlib.suppress(OSError):
+                with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as draft:
+                    draft.write(hashlib.sha256(body).digest() + body)
+                Path(draft.name).replace(file)
+        if claims := self.claims:
+            claims.release(_number(file))
