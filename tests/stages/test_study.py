@@ -89,7 +89,7 @@ def test_a_longer_sheet_reads_and_scores_only_the_new_sample(
 def test_a_damaged_or_changed_sample_is_read_again(samples, tmp_path, monkeypatch, cli):
     own = samples | {"b": shutil.copy(samples["b"], tmp_path)}
     run = cellsne.run(sheet(tmp_path, own, "abc"), tmp_path / "run", until="filter", **SMALL)
-    flip_a_bit(tmp_path / "run" / run.source.parts[2].blocks[1].block.path / "data/c.0")
+    flip_a_bit(tmp_path / "run" / f"{run.source.parts[2].blocks[1].block.path}.zip")
     assert cli("verify", run.path).status == 1
     save(anndata.read_h5ad(own["b"])[:100].copy(), own["b"])
     reads = counted(monkeypatch, stored, "convert")

@@ -106,7 +106,9 @@ def test_the_files_are_the_same_whatever_the_vectored_calls_do(
 
 def small_block(folder, zipped=False):
     block = StoredBlock(open_storage(folder), "0")
-    block.write({name: ARRAYS[name] for name in ("long", "scalar", "text", "no_rows")}, zipped=zipped)
+    block.write(
+        {name: ARRAYS[name] for name in ("long", "scalar", "text", "no_rows")}, zipped=zipped
+    )
     assert block.damage() is None
     return block, sorted(path for path in folder.rglob("*") if path.is_file())
 

@@ -70,10 +70,6 @@ class SparseRows(Record):
         return Csr(self.indptr, self.indices, self.data).widened()
 
 
-def narrowed(rows: Csr) -> Csr:
-    return Csr(rows.indptr, narrow(rows.indices), narrow(rows.data))
-
-
 def compact(rows: Csr) -> SparseRows:
     """A block as it is stored."""
-    return SparseRows(**narrowed(rows)._asdict())
+    return SparseRows(indptr=rows.indptr, indices=narrow(rows.indices), data=narrow(rows.data))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from cellsne.core.blocks import Runner
 from cellsne.core.groups import COARSE_LABEL, LABEL
 from cellsne.core.machine import usable_cores
-from cellsne.engine import graph
+from cellsne.engine import graph, working_copy
 from cellsne.engine.keys import Planner, hash_sources
 from cellsne.engine.observer import Observer
 from cellsne.engine.request import Request
@@ -34,6 +34,7 @@ from cellsne.execution.choice import Connect, check_dashboard, connect
 from cellsne.execution.executor import Executor, single_threaded_blas
 from cellsne.readers.fingerprint import digests
 from cellsne.settings import Settings
+from cellsne.stages import ingest
 from cellsne.stages.columns import Columns
 from cellsne.stages.contract import Context, Inputs, Results, Stage, for_readers
 from cellsne.store import manifest as layout
@@ -135,29 +136,23 @@ class Driver:
             if is_provisional:
                 manifest, is_provisional = self._record(request, planner, previous)
             folder = manifest["stages"][stage.name]
-            so_far = Results(planner.settings, finished, labels=planner.labels)
-            with self._watching_input(request, found.stamps, stage, folder):
-                result, cost = self._run_stage(
-                    stage, folder, so_far, request.inputs, size, found.sample_digests
+            # It sees each result as that is added to `finished`.
+            run = Results(planner.settings, finished, labels=planner.labels)
+            with (
+                self._watching_input(request, found.stamps, stage, folder),
+                self._copying_input(stage, finished, manifest["stages"], size, run.settings),
+            ):
+                finished[stage.name], costs[stage.name] = self._run_stage(
+                    stage, folder, run, request.inputs, size, found.sample_digests
                 )
-            finished[stage.name], costs[stage.name] = result, cost
             if stage in graph.TABLES and not set(graph.TABLES) & set(waiting):
-                check(Results(planner.settings, finished))
+                check(run)
             if stage.size:
-                size = stage.size(result, size)
-                known = size if size.is_filtered else bounded(size, request.settings)
-                is_counted = stage.role == "kept" and request.settings.memory is not None
-                load = (
-                    column_load(Results(planner.settings, finished)) if is_counted else ColumnLoad()
-                )
-                workers = self.executor.local_workers
-                check_fit(known, request.settings, workers, is_late=True, load=load)
+                size = stage.size(run[stage], size)
+                self._check_fit(stage, run, size)
             if stage.role == "map":
                 layout.keep_map(self.storage, manifest)
-                # A run that writes its outputs takes these along, or they would be lost there.
-                if set(graph.requested(request.settings)) >= set(graph.of_run(request.settings)):
-                    added = (s for s in graph.ON_REQUEST if s.name in manifest["stages"])
-                    waiting += [each for each in added if each not in waiting]
+                waiting += [s for s in _added_to(manifest, request.settings) if s not in waiting]
         if is_provisional:
             manifest, _ = self._record(request, planner, previous)
         return StoredRun(
@@ -169,6 +164,33 @@ class Driver:
             request.inputs,
             labels=LabelFile(self.storage),
         )
+
+    def _check_fit(self, stage: Stage, run: Results, size: Size) -> None:
+        """Refuses a run that the result of this stage shows to exceed its budget."""
+        settings = run.settings
+        known = size if size.is_filtered else bounded(size, settings)
+        is_counted = stage.role == "kept" and settings.memory is not None
+        load = column_load(run) if is_counted else ColumnLoad()
+        check_fit(known, settings, self.executor.local_workers, is_late=True, load=load)
+
+    @contextmanager
+    def _copying_input(
+        self,
+        stage: Stage,
+        finished: dict[str, Any],
+        folders: Mapping[str, str],
+        size: Size | None,
+        settings: Settings,
+    ) -> Iterator[None]:
+        """Has a first pass over the input write the working copy, which later stages then read."""
+        name, storage = ingest.STAGE.name, self.storage
+        if stage not in working_copy.WRITERS or Completion.find(storage, folders[stage.name]):
+            yield
+            return
+        need = working_copy.bytes_of(size, settings) if size else 0
+        finished[name] = working_copy.with_copy(finished[name], storage, folders[name], need)
+        yield
+        finished[name] = working_copy.read_only(finished[name])
 
     def _record(
         self, request: Request, planner: Planner, previous: dict[str, Any]
@@ -287,6 +309,7 @@ def driving(
             scratch = storage.local / layout.SCRATCH
         else:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cellsne-")))
+        stack.callback(working_copy.remove, storage)
         executor = stack.enter_context(connect(settings, storage))
         yield Driver(storage, executor, observer, lock, scratch)
 
@@ -318,6 +341,13 @@ def identify(request: Request, local_workers: int) -> Identity:
     stamps = request.stamps()
     found = digests(for_readers(request.inputs), settings, threads)
     return Identity(stamps, found.whole, size, found.of_samples)
+
+
+def _added_to(manifest: dict[str, Any], settings: Settings) -> list[Stage]:
+    """The stages added on request. A run that writes its outputs would lose them there."""
+    if not set(graph.requested(settings)) >= set(graph.of_run(settings)):
+        return []
+    return [stage for stage in graph.ON_REQUEST if stage.name in manifest["stages"]]
 
 
 def _without_large_working_steps(

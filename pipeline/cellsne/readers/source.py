@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import Any, Literal
 
 import numpy as np
@@ -14,11 +14,13 @@ import pandas as pd
 
 from cellsne.core import frames
 from cellsne.core.records import OPTIONAL, Record
-from cellsne.core.sparse import Csr, SparseRows, stack
+from cellsne.core.sparse import Csr, stack
 from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
+from cellsne.kernels.readers.deltas import Deltas
 from cellsne.readers.dataset import clean_rows, said_once
 from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.matrices.delta_rows import DeltaRows, decode
 from cellsne.readers.matrices.sparse import move_columns
 from cellsne.readers.names.mitochondria import mitochondrial
 
@@ -44,21 +46,21 @@ class Part:
 
     shape: tuple[int, int]
     # The first is the sample's description, and each other has `PART_BLOCK_CELLS` cells.
-    blocks: Sequence[SparseRows]
+    blocks: Sequence[DeltaRows]
     # A hash of its list of genes.
     genes: str
     # A hash of all that it was made from.
     key: str = ""
 
     def rows(self, start: int, stop: int) -> Csr:
-        pieces = []
-        for number in range(start // PART_BLOCK_CELLS, -(-stop // PART_BLOCK_CELLS)):
-            block, first = self.blocks[number + 1], number * PART_BLOCK_CELLS
-            low, high = max(start - first, 0), min(stop - first, PART_BLOCK_CELLS)
-            indptr = block.rows(low, high + 1).indptr
-            entries = block.rows(int(indptr[0]), int(indptr[-1]))
-            pieces.append(Csr(indptr - indptr[0], entries.indices, entries.data))
-        return stack(pieces)
+        return decode(self.spans(start, stop))
+
+    def spans(self, start: int, stop: int) -> list[Deltas]:
+        firsts = range(start - start % PART_BLOCK_CELLS, stop, PART_BLOCK_CELLS)
+        return [
+            self.blocks[first // PART_BLOCK_CELLS + 1].span(max(start - first, 0), stop - first)
+            for first in firsts
+        ]
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ class Source:
     shape: tuple[int, int]
     values: Values
     description: Description
-    copies: Sequence[SparseRows] = ()
+    copies: Sequence[DeltaRows] = ()
     original: StoredMatrix | None = None
     # Whether mitochondrial genes are told by their prefix alone, as release 0.2 told them.
     mitochondria_by_prefix: bool = stored_as("is_literal", default=True)
@@ -129,15 +131,18 @@ class Source:
         return move_columns(rows, self.description.destination, self.shape[1])
 
     def _read_parts(self, start: int, stop: int) -> Csr:
-        pieces = []
+        wanted = []
         for number in range(bisect(self._firsts, start) - 1, bisect(self._firsts, stop - 1)):
             part, first = self.parts[number], self._firsts[number]
             if part.shape[0]:
-                rows = part.rows(max(start - first, 0), min(stop - first, part.shape[0]))
-                with suppress(KeyError):
-                    places = self.description.block[f"genes-{part.genes}"]
-                    rows = move_columns(rows.widened(), places, self.shape[1])
-                pieces.append(rows)
+                spans = part.spans(max(start - first, 0), min(stop - first, part.shape[0]))
+                wanted += [(part.genes, span) for span in spans]
+        pieces = []
+        for genes, alike in groupby(wanted, key=lambda each: each[0]):
+            rows = decode([span for _, span in alike])
+            with suppress(KeyError):
+                rows = move_columns(rows, self.description.block[f"genes-{genes}"], self.shape[1])
+            pieces.append(rows)
         return stack(pieces).widened()
 
     @cached_property

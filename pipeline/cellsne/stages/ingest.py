@@ -15,13 +15,13 @@ from cellsne.core.ahead import made_ahead
 from cellsne.core.blocks import Runner
 from cellsne.core.machine import usable_cores
 from cellsne.core.records import OPTIONAL, Arrays, Block, MemoryBlock, Record, Records
-from cellsne.core.sparse import SparseRows, compact
 from cellsne.errors import InputError
 from cellsne.execution.budget import MemoryEstimate
 from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, clean_rows
 from cellsne.readers.matrices.chunked import StoredChunks
 from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.matrices.delta_rows import DeltaRows
 from cellsne.readers.matrices.held import NAME, Computed, is_anndata
 from cellsne.readers.matrices.sparse import move_columns
 from cellsne.readers.opening import (
@@ -46,7 +46,7 @@ from cellsne.store.hashing import hash_json
 _SETTINGS = tuple(field.name for field in fields(InputSettings) if field.name != "obs")
 _OF_ONE_SAMPLE = [name for name in _SETTINGS if name not in ("join", "libraries")]
 # Raised whenever a sample's own blocks would have other bits.
-_SAMPLE_VERSION = 1
+_SAMPLE_VERSION = 2
 
 
 def ingest(
@@ -86,7 +86,7 @@ def _ingest_samples(
     [block] = runner.stream("study", lambda _: iter([_join(found, blocks, context)]))
     used = frames.unpack_json(block["parts"])
     parts = [
-        Part(tuple(shape), Records(SparseRows, blocks[number]), genes, keys[number])
+        Part(tuple(shape), Records(DeltaRows, blocks[number]), genes, keys[number])
         for number, shape, genes in used
     ]
     return replace(_source(block, settings), parts=parts)
@@ -135,7 +135,7 @@ def _ingest_one(
     blocks = runner.stream("input", partial(_convert, inputs, settings, scratch, threads))
     source = _source(blocks[0], settings)
     if (place := frames.unpack_json(source.description.facts)["in_place"]) is None:
-        return replace(source, copies=Records(SparseRows, blocks))
+        return replace(source, copies=Records(DeltaRows, blocks))
     if isinstance(inputs, Computed):
         copies = runner.map("cells", _copy_chunks, source.n_blocks, source, inputs.matrix)
         return replace(source, copies=copies)
@@ -167,16 +167,16 @@ def _source(block: Block, settings: InputSettings) -> Source:
     return Source((cells, width), facts["values"], description, mitochondria_by_prefix=by_prefix)
 
 
-def _copy_block(index: int, source: Source) -> SparseRows:
-    return compact(source.block(index))
+def _copy_block(index: int, source: Source) -> DeltaRows:
+    return DeltaRows.encode(source.block(index))
 
 
-def _copy_chunks(index: int, source: Source, matrix: StoredChunks) -> SparseRows:
+def _copy_chunks(index: int, source: Source, matrix: StoredChunks) -> DeltaRows:
     signed = source.values in SIGNED
     rows = clean_rows(NAME, matrix, *source.span(index), lambda: source.obs().index, signed)
     if matrix.shape != source.shape:
         rows = move_columns(rows, source.description.destination, source.shape[1])
-    return compact(rows)
+    return DeltaRows.encode(rows)
 
 
 def _convert(
@@ -195,7 +195,7 @@ def _convert(
 
         def convert(numbered: tuple[int, tuple[int, int]]) -> Arrays | None:
             index, span = numbered
-            return None if index in done else compact(combined.rows(*span)).block.load()
+            return None if index in done else DeltaRows.encode(combined.rows(*span)).block.load()
 
         yield from made_ahead(convert, enumerate(spans(combined.shape[0]), 1), threads)
 

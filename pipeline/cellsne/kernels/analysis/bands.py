@@ -87,9 +87,9 @@ def deal(
             listed += run & _ONE
         first = np.uint64(cells.indptr[cells.rows[place]])
         for n in range(listed):
-            e = first + np.uint64(codes[n])
-            gene = np.uint32(cells.indices[e])
-            others[other_cursor[gene]] = cells.data[e] * factors[place]
+            entry = first + np.uint64(codes[n])
+            gene = np.uint32(cells.indices[entry])
+            others[other_cursor[gene]] = cells.data[entry] * factors[place]
             other_cursor[gene] += 1
 
 

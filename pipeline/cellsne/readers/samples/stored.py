@@ -11,10 +11,10 @@ from xxhash import xxh3_128_hexdigest
 
 from cellsne.core import frames
 from cellsne.core.records import Block, Record, Records
-from cellsne.core.sparse import SparseRows, narrowed, stack
 from cellsne.errors import InputError
 from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, Dataset
+from cellsne.readers.matrices.delta_rows import DeltaRows
 from cellsne.readers.matrices.values import Kind
 from cellsne.readers.opening import open_sample, scratch_context
 from cellsne.readers.samples.selection import Selection
@@ -48,7 +48,7 @@ def convert(found: Found, settings: InputSettings, scratch: Path | None) -> Iter
                 read = (
                     selection.rows(at, min(at + _READ_CELLS, cells), signed=signed) for at in starts
                 )
-                yield SparseRows(**stack([narrowed(rows) for rows in read])._asdict())
+                yield DeltaRows.joined([DeltaRows.encode(rows) for rows in read])
 
 
 def _describe(selection: Selection, kind: Values, context: Context) -> SampleDescription:
@@ -104,7 +104,7 @@ def restore(samples: Sequence[Sequence[Block]], context: Context) -> list[Datase
             var = frames.unpack(blocks[0], "var")
             gene_lists[facts["genes"]] = var, np.arange(len(var))
         var, in_order = gene_lists[facts["genes"]]
-        part = Part((len(obs), len(var)), Records(SparseRows, blocks), facts["genes"])
+        part = Part((len(obs), len(var)), Records(DeltaRows, blocks), facts["genes"])
         dataset = Dataset(facts["name"], facts["format"], part, obs, var)
         dataset.is_cytometry, dataset.colors = facts["is_cytometry"], facts["colors"]
         dataset.selection = StoredSelection(dataset, in_order, len(var), description, facts)
