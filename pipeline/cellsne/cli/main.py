@@ -9,8 +9,9 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NoReturn
 
 from cellsne._version import __version__
@@ -61,11 +62,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     # tenth of a small run.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)
+    # Another script that calls this may have more to do, and a status of its own.
+    is_command, statuses = Path(sys.argv[0]).stem == "cellsne", list[int]()
+    atexit.register(_skip_teardown, statuses)
     status = explained(lambda: _dispatch(sys.argv[1:]))
+    statuses += [status] * is_command
     if status == INTERRUPTED:
         # A normal exit would wait for the tasks that are still running.
         os._exit(status)
     return status
+
+
+def _skip_teardown(statuses: list[int]) -> None:
+    """Ends a command that has its status, without freeing its objects one by one.
+
+    By now its threads have ended, and the exit handlers of the libraries that it loaded have run.
+    """
+    for status in statuses:
+        with suppress(OSError, ValueError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
 
 
 def explained(command: Callable[[], int]) -> int:
