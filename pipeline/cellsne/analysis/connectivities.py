@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from cellsne.kernels.arguments import typed
 # Scanpy's default. Its count includes the cell itself.
 USUAL_NEIGHBORS = 15
 _SLAB = 1 << 14
+# Each task that mirrors edges looks through all of them, so there are few.
+_MIRRORED_CELLS, _MOST_MIRRORS = 1 << 16, 4
 
 
 def memberships(distances: np.ndarray, local_connectivity: float = 1) -> np.ndarray:
@@ -33,7 +36,13 @@ def fuzzy_union(neighbors: np.ndarray, weights: np.ndarray, each: Callable = map
     indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], np.float32)
     target = indptr[:-1].copy(), indices, data
     list(each(lambda slab: fuzzy.copy_edges(*edges, returned, *slab, *target), slabs))
-    fuzzy.mirror_edges(*edges, returned, *target)
+    bounds = np.linspace(0, cells, min(cells // _MIRRORED_CELLS + 1, _MOST_MIRRORS) + 1, dtype=int)
+    list(
+        each(
+            lambda span: fuzzy.mirror_edges(*edges, returned, *span, *target),
+            pairwise(bounds.tolist()),
+        )
+    )
     return Csr(indptr, indices, data)
 
 

@@ -98,13 +98,13 @@ class _Search:
             state = part, network.strength.copy(), np.ones(len(part), bool)
             self.run(kernels.refine, tasks, network, self.penalty, community, *state)
             # In the order of their communities, so that a block of the next network has whole ones.
-            founders = tasks.nodes[part[tasks.nodes] == tasks.nodes]
+            founders = tasks.nodes.compress(part.take(tasks.nodes) == tasks.nodes)
             if len(founders) == len(part):
                 return self._measured(network, node_of)
             number = np.empty_like(part)
             number[founders] = np.arange(len(founders))
-            part = number[part]
-            community, node_of = community[founders], part[node_of]
+            part = number.take(part)
+            community, node_of = community.take(founders), part.take(node_of)
             # The first networks have nearly as many edges as the graph. No two are held at once.
             if (network.lasts - network.firsts).sum() > len(graph.indices) / 2:
                 network, part = graph, node_of
@@ -122,7 +122,7 @@ class _Search:
     def _moved(self, network: Network, blocks: Tasks, labels: np.ndarray) -> np.ndarray:
         nodes, name = len(labels), np.zeros(labels.max() + 1, np.int32)
         np.maximum.at(name, labels, _all_nodes(network))
-        community = np.tile(name[labels], (2, 1))
+        community = np.tile(name.take(labels), (2, 1))
         is_due = np.repeat([[True], [False]], nodes, axis=1)
         sweep = Sweep(community, is_due, np.bincount(community[0], network.strength, nodes))
         count, turns = len(blocks.cuts) - 1, kernels.TURNS
@@ -161,9 +161,8 @@ def _all_nodes(network: Network) -> np.ndarray:
 
 def _by_label(network: Network, nodes: np.ndarray, labels: np.ndarray) -> tuple[Tasks, np.ndarray]:
     """Tasks that each have all the nodes of some labels, and the edges before each label."""
-    starts = np.append(0, np.cumsum(np.bincount(labels)))
-    edges = np.append(0, np.cumsum(np.bincount(labels, network.lasts - network.firsts)))
+    starts, edges, cursor = (np.zeros(labels.max() + 2, np.int64) for _ in range(3))
     ordered = np.empty_like(nodes)
-    kernels.sort_by(nodes, labels, starts.copy(), ordered)
+    kernels.sort_by(network, nodes, labels, starts, edges, cursor, ordered)
     cuts = starts[edges.searchsorted(np.arange(0, edges[-1], _TASK_EDGES))]
-    return Tasks(ordered, np.unique([0, *cuts, len(nodes)])), edges.astype(np.int64)
+    return Tasks(ordered, np.unique([0, *cuts, len(nodes)])), edges

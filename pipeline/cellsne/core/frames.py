@@ -8,6 +8,8 @@ import pandas as pd
 
 from cellsne.core.records import Arrays, Block
 
+_AFTER_INDEX = b'], "index_name": '
+
 
 def pack_json(value: Any) -> np.ndarray:
     return np.frombuffer(json.dumps(value).encode(), np.uint8)
@@ -56,9 +58,28 @@ def pack(frame: pd.DataFrame, prefix: str) -> Arrays:
 def unpack(block: Block, prefix: str) -> pd.DataFrame:
     """Text comes back as plain Python strings, which every version of AnnData can write."""
     header = unpack_json(block[prefix])
-    index = pd.Index(header["index"], dtype=object, name=header["index_name"])
+    index = pd.Index(_objects(header["index"]), dtype=object, copy=False, name=header["index_name"])
+    frame = _columns(block, prefix, header["columns"], len(index))
+    frame.index = index
+    return frame
+
+
+def unpack_columns(block: Block, prefix: str, rows: int) -> pd.DataFrame:
+    """The same frame with its `rows` numbered. Their names take most of the time to read."""
+    text = block[prefix].tobytes()
+    # Within a name, a quote would be escaped.
+    end = text.find(_AFTER_INDEX)
+    header = json.loads(text if end < 0 else b"{" + text[end + 2 :])
+    return _columns(block, prefix, header["columns"], rows)
+
+
+def _objects(values: list[Any]) -> np.ndarray:
+    return np.fromiter(values, object, len(values))
+
+
+def _columns(block: Block, prefix: str, records: list[Any], rows: int) -> pd.DataFrame:
     columns = {}
-    for number, record in enumerate(header["columns"]):
+    for number, record in enumerate(records):
         if "values" in record:
             column = pd.Series(record["values"], dtype=record["type"])
         elif "categories" in record:
@@ -70,6 +91,4 @@ def unpack(block: Block, prefix: str) -> pd.DataFrame:
         else:
             column = pd.Series(block[f"{prefix}_{number}"], copy=True)
         columns[record["name"]] = column
-    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)))
-    frame.index = index
-    return frame
+    return pd.DataFrame(columns, index=pd.RangeIndex(rows))

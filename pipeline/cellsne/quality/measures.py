@@ -111,6 +111,11 @@ def average_ranks(values: np.ndarray) -> np.ndarray:
     return (ties.cumsum() - (ties - 1) / 2)[level]
 
 
+def ranks_among(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The `average_ranks` that a few `values` have among all, which are sorted."""
+    return (rising.searchsorted(values, "left") + rising.searchsorted(values, "right") + 1) / 2
+
+
 def _trustworthiness(ranks: np.ndarray, cells: int) -> float | None:
     """1 less the scaled excess rank of the false neighbours, as scikit-learn defines it."""
     k = ranks.shape[1]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cellsne.core.groups import Groups
-from cellsne.quality.measures import average_ranks, correlation, neighbors_of, sample_cells
+from cellsne.quality.measures import correlation, neighbors_of, ranks_among, sample_cells
 
 # How many times farther out than 99% of the cells an outlier lies.
 FAR = 3
@@ -96,7 +96,8 @@ def cost_symptoms(history: np.ndarray, since: float = 0) -> dict[str, Any]:
 def map_symptoms(
     positions: np.ndarray, depths: np.ndarray | None, batches: Mapping[str, Groups], threads: int
 ) -> dict[str, Any]:
-    radii = np.linalg.norm(positions - np.median(positions, axis=0), axis=1)
+    # Axis by axis, since NumPy is slow to reduce narrow rows.
+    radii = np.sqrt(np.sum([np.square(axis - np.median(axis)) for axis in positions.T], axis=0))
     typical, edge = np.quantile(radii, [0.5, 0.99], method="lower")
     cells = sample_cells(len(positions))
     found, distances = neighbors_of(cells, positions, min(30, len(positions) - 1), threads)
@@ -105,8 +106,9 @@ def map_symptoms(
     around = found[:, :10]
     depth = None
     if depths is not None:
-        ranks = average_ranks(depths)
-        depth = correlation(ranks[cells], ranks[around].mean(axis=1))
+        rising = np.sort(depths)
+        own, theirs = (ranks_among(rising, depths[each]) for each in (cells, around))
+        depth = correlation(own, theirs.mean(axis=1))
     return {
         "radius": float(typical),
         "outliers": int((radii > FAR * edge).sum()),

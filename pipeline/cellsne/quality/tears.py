@@ -34,9 +34,8 @@ def find_tears(positions: np.ndarray, neighbors: np.ndarray) -> Tears:
 
     step = cells // _MOST_CELLS + 1
     own, near = island[::step, None], neighbors[::step]
-    rows, columns = np.nonzero(
-        (near >= 0) & (own >= 0) & (island[near] >= 0) & (island[near] != own)
-    )
+    theirs = island.take(near)
+    rows, columns = np.nonzero((theirs != own) & (theirs >= 0) & (own >= 0) & (near >= 0))
     cell, other = rows * step, near[rows, columns]
     is_returned = (neighbors[other] == cell[:, None]).any(axis=1)
     ends = np.sort([island[cell], island[other]], axis=0).astype(np.int64)

@@ -112,8 +112,11 @@ class _Hdf5:
         self.file.check()
         dtype = h5py.string_dtype() if values.dtype == object else values.dtype
         if values.dtype.names and values.dtype.hasobject:
-            dtype = np.dtype([(field, _text_type(values[field])) for field in values.dtype.names])
-            values = values.astype(dtype)
+            fields = {field: _stored_text(values[field]) for field in values.dtype.names}
+            dtype = np.dtype([(field, texts.dtype) for field, texts in fields.items()])
+            values = np.empty(values.shape, dtype)
+            for field, texts in fields.items():
+                values[field] = texts
         return group.create_dataset(name, data=values, dtype=dtype)
 
     def growing(self, group: Any, name: str, dtype: np.dtype, row: tuple[int, ...]) -> Any:
@@ -124,9 +127,9 @@ class _Hdf5:
         return _Growing(dataset, self.file)
 
 
-def _text_type(texts: np.ndarray) -> np.dtype:
+def _stored_text(texts: np.ndarray) -> np.ndarray:
     """A fixed width is ten times as quick to write, but anndata reads it only as ASCII."""
     try:
-        return texts.astype("S").dtype
+        return texts.astype("S")
     except UnicodeEncodeError:
-        return h5py.string_dtype()
+        return texts.astype(h5py.string_dtype())

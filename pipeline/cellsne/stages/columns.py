@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellsne.core.frames import unpack_columns
 from cellsne.core.groups import CLUSTER, COARSE_LABEL, LABEL, TSNE_CLUSTER, natural_order
 from cellsne.core.tables import with_columns
 from cellsne.errors import InputError, warn
@@ -54,6 +55,16 @@ class Columns:
             elif name in (LABEL, COARSE_LABEL):
                 columns |= _levels_of_names(run, obs.index)
         return pd.DataFrame({name: columns[name] for name in names if name in columns}, obs.index)
+
+
+def unnamed_obs(run: Results) -> pd.DataFrame:
+    """The input's own columns for the kept cells, without the cost of reading the cells' names."""
+    source = run.source
+    if run.cell_metadata is source:
+        obs = unpack_columns(source.description.block, "obs", source.shape[0])
+    else:
+        obs = run.cell_metadata.obs().reset_index(drop=True)
+    return obs[run.kept.cell_mask()]
 
 
 def _is_clusters(name: str) -> bool:

@@ -26,6 +26,7 @@ from cellsne.quality.symptoms import Lopsided, Mixing, Symptoms, cost_symptoms, 
 from cellsne.quality.tears import find_tears
 from cellsne.settings import Settings
 from cellsne.stages import clusters, embed, metadata, normalize
+from cellsne.stages.columns import unnamed_obs
 from cellsne.stages.contract import Context, Results, Size, Stage
 from cellsne.stages.neighbors import block_edges
 from cellsne.stages.parts import batch_checks
@@ -71,7 +72,7 @@ def mapped_rows(run: Results, threads: int = 1) -> np.ndarray:
 
 def input_columns(run: Results) -> dict[str, Column]:
     """The input's own columns, for the kept cells."""
-    return read_columns(run.cell_metadata.obs().reset_index(drop=True)[run.kept.cell_mask()])
+    return read_columns(unnamed_obs(run))
 
 
 def groupings(run: Results) -> dict[str, Groups]:

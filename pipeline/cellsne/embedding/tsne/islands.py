@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cellsne.kernels.tsne.packing import components
 from cellsne.neighbors import nearest
@@ -34,7 +35,7 @@ def find_islands(positions: np.ndarray, tiles: int = _TILES) -> Tiling:
     """The grid follows the islands' own size, so they are found however far apart they lie."""
     side = _tile_side(positions, tiles)
     keys = _keys(positions, side)
-    tile = np.searchsorted(np.unique(keys), keys)
+    tile = pd.factorize(keys, sort=True, size_hint=tiles)[0]
     del keys
     counts = np.bincount(tile)
     mean = np.column_stack([np.bincount(tile, axis) for axis in positions.T]) / counts[:, None]

@@ -99,14 +99,16 @@ def mirror_edges(
     neighbors: np.ndarray,
     weights: np.ndarray,
     returned: np.ndarray,
+    start: int,
+    stop: int,
     cursor: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
 ) -> None:
-    """Writes each edge that is not returned at the `cursor` of its far end."""
+    """Writes each edge that is not returned at the `cursor` of its far end, if that is in range."""
     for cell in range(len(neighbors)):
         for j in range(neighbors.shape[1]):
-            if weights[cell, j] > 0 and returned[cell, j] == 0:
-                other = np.uint32(neighbors[cell, j])
+            other = np.uint32(neighbors[cell, j])
+            if start <= other < stop and weights[cell, j] > 0 and returned[cell, j] == 0:
                 indices[cursor[other]], data[cursor[other]] = cell, weights[cell, j]
                 cursor[other] += 1

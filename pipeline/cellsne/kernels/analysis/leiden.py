@@ -207,8 +207,26 @@ def aggregate(
 
 
 @lean_kernel
-def sort_by(nodes: np.ndarray, labels: np.ndarray, cursor: np.ndarray, ordered: np.ndarray) -> None:
-    """A stable counting sort. `cursor` is where the nodes of each label are to begin."""
+def sort_by(
+    network: Network,
+    nodes: np.ndarray,
+    labels: np.ndarray,
+    starts: np.ndarray,
+    edges: np.ndarray,
+    cursor: np.ndarray,
+    ordered: np.ndarray,
+) -> None:
+    """A stable counting sort of all the `nodes` by their labels.
+
+    `starts` and `edges` (labels + 1,) are zero, and get the nodes and edges before each label.
+    """
+    for node in range(len(labels)):
+        starts[labels[node] + 1] += 1
+        edges[labels[node] + 1] += network.lasts[node] - network.firsts[node]
+    for label in range(len(starts) - 1):
+        cursor[label] = starts[label]
+        starts[label + 1] += starts[label]
+        edges[label + 1] += edges[label]
     for node in nodes:
         ordered[cursor[labels[node]]] = node
         cursor[labels[node]] += 1

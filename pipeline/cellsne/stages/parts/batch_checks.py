@@ -12,6 +12,7 @@ from cellsne.quality.labels import read_columns
 from cellsne.quality.mixing import lopsided_clusters, may_be_a_batch, names_a_condition
 from cellsne.settings.inputs import as_tuple
 from cellsne.stages import clusters, harmony, normalize
+from cellsne.stages.columns import unnamed_obs
 from cellsne.stages.contract import Results
 
 
@@ -25,7 +26,7 @@ def _determines(key: Groups, groups: Groups) -> bool:
 
 
 def check(run: Results) -> BatchFindings:
-    obs = run.cell_metadata.obs().reset_index(drop=True)[run.kept.cell_mask()]
+    obs = unnamed_obs(run)
     columns = {name: each for name, each in read_columns(obs).items() if isinstance(each, Groups)}
     keys = as_tuple(run.settings.batch_key)
     lopsided, confounded = dict[str, object](), dict[str, object]()
