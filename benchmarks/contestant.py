@@ -132,10 +132,25 @@ def scanpy_whole(path: str, out: str, threads: int) -> None:
     sc.pl.tsne(adata, show=False).figure.savefig(f"{out}.png")
 
 
+def brisc_whole(path: str, out: str, threads: int) -> None:
+    """The workflow of brisc's README, with cellsne's filters and markers. Timed from outside."""
+    from brisc import SingleCell
+
+    limits = {"min_genes": 200, "max_mito_fraction": None, "nonzero_MALAT1": False}
+    cells = SingleCell(path, num_threads=threads).qc(**limits, allow_float=True)
+    cells = cells.hvg().normalize().pca().neighbors().shared_neighbors().cluster().pacmap()
+    cells.find_markers("cluster")
+    kept = cells.obs["passed_QC"].to_numpy()
+    clusters = cells.obs["cluster"].to_physical().to_numpy()
+    np.save(out, np.c_[cells.obsm["pacmap"], clusters][kept])
+
+
 def main(tool: str, source: str, out: str, threads: str, extra: str = "2") -> None:
     """`extra` is the map's dimensions or, for a tool that reads counts, an input to warm on."""
     if tool == "scanpy-whole":
         return scanpy_whole(source, out, int(threads))
+    if tool == "brisc-whole":
+        return brisc_whole(source, out, int(threads))
     if tool in ("cellsne-pca", "scanpy-types"):
         components(tool, extra, int(threads))
         work = partial(components, tool, source, int(threads))

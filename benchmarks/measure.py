@@ -62,6 +62,11 @@ def atlas(cells: int) -> Path:
     return path if path.exists() else write_atlas(path, cells, threads=THREADS)
 
 
+def files_in(folder: Path) -> int:
+    """Folders count too, as they do for a quota."""
+    return sum(1 for _ in folder.rglob("*"))
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """As Markdown, each row as soon as it is known."""
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)

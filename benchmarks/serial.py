@@ -20,9 +20,11 @@ from os import getpid
 from pathlib import Path
 
 from benchmarks.measure import THREADS, WORK, atlas, print_table
+from benchmarks.samples import study
 from cellsne.api import fulfil
 from cellsne.engine.observer import Observer
 from cellsne.engine.parent import request_of
+from cellsne.execution.heap import reuse_freed_memory
 from cellsne.store.manifest import OUTPUTS
 
 RATE = 50
@@ -121,11 +123,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--py-spy", type=Path, default=WORK / "peers/bin/py-spy")
     parser.add_argument("--cells", type=int, default=1_000_000)
+    parser.add_argument("--samples", type=int, help="read the cells from this many files")
     parser.add_argument("--stacks", type=Path, help="write the serial samples, for a flame graph")
     args = parser.parse_args()
 
     shutil.rmtree(out := WORK / "serial", ignore_errors=True)
-    request = request_of(atlas(args.cells), out, {"threads": THREADS}, None)
+    data = study(args.samples, args.cells // args.samples) if args.samples else atlas(args.cells)
+    reuse_freed_memory()
+    request = request_of(data, out, {"threads": THREADS}, None)
     with tempfile.TemporaryDirectory() as folder:
         sampler = Sampler(args.py_spy, Path(folder))
         sampler.started("the input's hash")

@@ -1,7 +1,7 @@
 """A study of many samples, beside an earlier release, and Harmony beside harmonypy.
 
 python -m benchmarks.study whole --release OTHER/pipeline     # a checkout of release 0.3
-python -m benchmarks.study reading harmony
+python -m benchmarks.study reading growth harmony
 """
 
 import argparse
@@ -10,11 +10,11 @@ import sys
 from pathlib import Path
 
 import anndata
-import h5py
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import WORK, Measured, atlas, measure, print_table
+from benchmarks.measure import WORK, Measured, files_in, measure, print_table
+from benchmarks.samples import study
 
 RUN = [sys.executable, "-c", "from cellsne.cli.main import main; raise SystemExit(main())", "run"]
 FLAGS = ["--batch-key", "sample", "--doublets", "flag", "--threads", 2]
@@ -29,44 +29,6 @@ print(seconds)
 """
 
 
-def write_sample(path: Path, counts, genes: np.ndarray, rng: np.random.Generator) -> None:
-    """As Cell Ranger does. The sample loses counts at its own rate for each gene."""
-    counts.data = rng.binomial(counts.data.astype(int), rng.beta(4, 1, len(genes))[counts.indices])
-    counts.eliminate_zeros()
-    drawn = rng.choice(737_280, counts.shape[0], replace=False)
-    letters = np.array([*"ACGT"], "S1")[drawn[:, None] * 2654435761 >> 2 * np.arange(16) & 3]
-    with h5py.File(path, "w") as file:
-        for key, kind in {"data": "i4", "indices": "i8", "indptr": "i8"}.items():
-            values = getattr(counts, key).astype(kind)
-            packing = {"chunks": (min(80_000, len(values)),), "compression": 1, "shuffle": True}
-            file.create_dataset(f"matrix/{key}", data=values, **packing)
-        file["matrix/shape"] = counts.shape[::-1]
-        file["matrix/barcodes"] = np.char.add(letters.view("S16").ravel(), b"-1")
-        for key, names in {"id": genes, "name": genes, "feature_type": b"Gene Expression"}.items():
-            file[f"matrix/features/{key}"] = np.broadcast_to(names, genes.shape)
-
-
-def study(samples: int, cells: int, source: Path | None = None) -> Path:
-    """The sheet of a simulated study of so many `cells` a sample, which is written once."""
-    folder = WORK / f"study-{samples}x{cells}"
-    if not (sheet := folder / "samples.csv").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        adata = anndata.read_h5ad(source or atlas(samples * cells), backed="r")
-        names, rng = [f"s{number:04}" for number in range(samples)], np.random.default_rng(0)
-        for number, name in enumerate(names):
-            counts = adata.X[number * cells : (number + 1) * cells]
-            write_sample(folder / f"{name}.h5", counts, adata.var_names.to_numpy("S"), rng)
-        pd.DataFrame({"sample": names, "path": [f"{n}.h5" for n in names]}).to_csv(
-            sheet, index=False
-        )
-    return sheet
-
-
-def first_rows(sheet: Path, count: int) -> Path:
-    pd.read_csv(sheet)[:count].to_csv(shorter := sheet.with_name(f"first-{count}.csv"), index=False)
-    return shorter
-
-
 def run(data: Path, *flags: object, is_fresh: bool = True, release: Path | None = None) -> Measured:
     if is_fresh:
         shutil.rmtree(WORK / "study-run", ignore_errors=True)
@@ -75,21 +37,31 @@ def run(data: Path, *flags: object, is_fresh: bool = True, release: Path | None 
 
 
 def whole(release: Path | None) -> None:
-    sheet, rows = study(101, 5000), []
+    rows = []
     releases = {"Release 0.3": release} if release else {}
     for name, own in {**releases, "This release": None}.items():
         # Compiles the kernels.
-        run(first_rows(sheet, 5), *FLAGS, release=own)
-        rows.append((name, run(first_rows(sheet, 100), *FLAGS, release=own)))
-    rows.append(("One more sample", run(sheet, *FLAGS, is_fresh=False)))
+        run(study(5, 5000), *FLAGS, release=own)
+        rows.append((name, run(study(100, 5000), *FLAGS, release=own)))
+    rows.append(("One more sample", run(study(101, 5000), *FLAGS, is_fresh=False)))
     table = [(name, done.seconds, done.peak_bytes >> 20) for name, done in rows]
     print_table("100 samples of 5,000 cells", ["Run", "Seconds", "Peak MiB"], table)
 
 
 def reading(release: Path | None) -> None:
-    sheet, flags = study(1000, 100), ["--until", "ingest", "--threads", 2]
-    rows = ((f"{n:,}", run(first_rows(sheet, n), *flags).seconds) for n in (100, 100, 1000))
+    flags = ["--until", "ingest", "--threads", 2]
+    rows = ((f"{n:,}", run(study(n, 100), *flags).seconds) for n in (100, 100, 1000))
     print_table("Reading samples of 100 cells; the first compiles", ["Samples", "Seconds"], rows)
+
+
+def growth(release: Path | None) -> None:
+    flags, rows = ["--batch-key", "sample", "--doublets", "remove", "--memory", "4GiB"], []
+    run(study(5, 10_000), *flags, "--threads", 2)
+    for samples in (100, 300):
+        done = run(study(samples, 10_000), *flags, "--threads", 2)
+        print(done.output[done.output.index("\nkept ") :])
+        rows.append((samples, done.seconds, done.peak_bytes >> 20, files_in(WORK / "study-run")))
+    print_table("Samples of 10,000 cells", ["Samples", "Seconds", "Peak MiB", "Files"], rows)
 
 
 def batched_components(cells: int, batches: int) -> Path:
@@ -146,7 +118,7 @@ def harmony(release: Path | None) -> None:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (whole, reading, harmony)}
+    cases = {case.__name__: case for case in (whole, reading, growth, harmony)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--release", type=Path, help="the folder pipeline of release 0.3")

@@ -11,7 +11,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from sklearn.metrics import adjusted_mutual_info_score
 
+import cellsne
 from benchmarks.inputs import COUNT_SETS, labels, matrix
 from benchmarks.measure import (
     CELLSNE,
@@ -36,6 +38,13 @@ PEERS = (
     "scikit-learn-intelex",
     "scranpy",
 )
+REQUIREMENTS = Path(__file__).with_name("peers.txt")
+VERSIONS = """
+import importlib.metadata, re, sys
+wanted = re.findall(r"(?m)^[\\w-]+", open(sys.argv[1]).read().lower())
+found = {each.name.lower().replace("_", "-"): each for each in importlib.metadata.distributions()}
+print(", ".join(f"{name} {found[name].version}" for name in wanted if name in found))
+"""
 HUNDRED_THOUSAND, MILLION = 100_000, 1_000_000
 
 
@@ -112,6 +121,30 @@ class Contest:
         }
         self.counts("100,000 cells from counts", rows)
 
+    def closest(self) -> None:
+        """The fastest other tool that goes from counts to a map, clusters and markers."""
+        counts, name = atlas(HUNDRED_THOUSAND), f"simulated-{HUNDRED_THOUSAND}"
+        # The first round fills the caches of both.
+        rounds = [(whole_command(counts), *self.enter("brisc-whole", counts)) for _ in range(4)][1:]
+        ours, theirs, (out, *_) = zip(*rounds, strict=True)
+        run, types = cellsne.open(WORK / "run"), labels(name)
+        found = {
+            "cellsne": (ours, run.map.positions, run["clusters"].partitions[0].cluster),
+            "brisc": (theirs, np.load(out)[:, :2], np.load(out)[:, 2].astype(int)),
+        }
+        judge, base = Judge(np.load(matrix(name)), types), statistics.median_low(ours)
+        rows = (
+            (
+                tool,
+                *figures(statistics.median_low(times), base),
+                *judge(positions).values(),
+                adjusted_mutual_info_score(types, clusters),
+            )
+            for tool, (times, positions, clusters) in found.items()
+        )
+        header = "tool", "seconds", "peak GiB", "time / cellsne's", *COLUMNS, "AMI"
+        print_table("100,000 cells from counts, start-up included (median of 3)", header, rows)
+
     def workers(self) -> None:
         counts = atlas(HUNDRED_THOUSAND)
         rounds = [
@@ -153,7 +186,7 @@ class Contest:
 
 def main() -> None:
     usual, large = (
-        ["fashion", "simulated", "whole", "workers", "real", "small", "octree"],
+        ["fashion", "simulated", "whole", "closest", "workers", "real", "small", "octree"],
         ["growth", "million", "cytometry"],
     )
     parser = argparse.ArgumentParser(description=__doc__)
@@ -163,6 +196,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", help="map with this peer alone; repeatable")
     args = parser.parse_args()
     contest = Contest(args.peers, args.only)
+    print("Peers:", measure([args.peers, "-c", VERSIONS, REQUIREMENTS]).output)
     for case in (args.cases or usual) + large * args.million:
         getattr(contest, case)()
 

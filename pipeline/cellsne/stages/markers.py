@@ -124,11 +124,6 @@ class Markers:
         """For each tested column, the few genes that tell each of its groups best."""
         return unpack_json(self.specific.genes)
 
-    def sample_values(self, rows: np.ndarray) -> Csr:
-        """The transformed values of every gene of the input, for a mask of the sample's cells."""
-        genes = self.sample.depth_genes
-        return self.transform.apply(self.sample.to_csr(), rows, np.ones_like(genes), genes)
-
 
 def _tests(
     groups: Groupings, bands: Sequence[BandSums], transform: Transform
