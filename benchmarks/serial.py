@@ -24,7 +24,6 @@ from benchmarks.samples import study
 from cellsne.api import fulfil
 from cellsne.engine.observer import Observer
 from cellsne.engine.parent import request_of
-from cellsne.execution.heap import reuse_freed_memory
 from cellsne.store.manifest import OUTPUTS
 
 RATE = 50
@@ -39,7 +38,7 @@ _IN_TEAM = ("ThreadTeam.run (", "Attraction.start.<locals>.finish (")
 def is_work(stack: str) -> bool:
     """Not a stack that changed as it was read, nor a thread that has woken and awaits a core."""
     is_whole = stack.startswith(("Thread._bootstrap (", "_run_module_as_main ("))
-    return is_whole and not stack.rpartition(";")[2].startswith("Condition.wait (")
+    return is_whole and not stack.rpartition(";")[2].startswith(("Condition.wait (", "_next_of ("))
 
 
 def is_shared(stack: str) -> bool:
@@ -129,7 +128,6 @@ def main() -> None:
 
     shutil.rmtree(out := WORK / "serial", ignore_errors=True)
     data = study(args.samples, args.cells // args.samples) if args.samples else atlas(args.cells)
-    reuse_freed_memory()
     request = request_of(data, out, {"threads": THREADS}, None)
     with tempfile.TemporaryDirectory() as folder:
         sampler = Sampler(args.py_spy, Path(folder))

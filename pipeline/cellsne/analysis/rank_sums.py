@@ -8,7 +8,7 @@ import numpy as np
 
 from cellsne.core.blocks import Runner
 from cellsne.core.records import Record, join
-from cellsne.core.shuffle import Sent, Shuffle, merge, shuffle
+from cellsne.core.shuffle import Sent, Shuffle, shuffle
 from cellsne.core.sparse import Csr
 from cellsne.kernels.analysis import bands as kernels
 from cellsne.kernels.analysis.bands import Keys
@@ -19,7 +19,6 @@ from cellsne.preprocess.sums import cell_sums, kernel_arrays
 
 # In one band.
 _MOST_GENES = 8192
-_SENT = ("lengths", "entries", "others")
 
 
 def band_entries(nonzeros: int) -> int:
@@ -69,36 +68,37 @@ def deal(
     depth_genes: np.ndarray,
 ) -> Chunk:
     """Sorts blocks of counts into bands. Each block comes with the mask of its kept cells."""
-    slabs = []
+    slabs, depths = [], []
     for counts, keep in blocks:
-        is_scaled, rows = transform.kind == "log1p", np.flatnonzero(keep)
-        depths = cell_sums(counts, depth_genes)[1] if is_scaled else np.zeros(len(keep))
-        for own in np.split(rows, range(kernels.SLAB_CELLS, len(rows), kernels.SLAB_CELLS)):
-            slabs.append(_deal_slab(counts, own, depths[own], bands, transform))
-    joined = join(slabs)
-    merged = merge([(slab.block.load(), slab.first) for slab in slabs], _SENT)
-    return Chunk.of(merged.block).updated(depths=joined.depths, slab_cells=joined.slab_cells)
-
-
-def _deal_slab(
-    counts: Csr, rows: np.ndarray, depths: np.ndarray, bands: Bands, transform: Transform
-) -> Chunk:
-    has_small, genes = (depths == np.floor(depths)) & (depths < 2**16), bands.firsts[-1]
-    indptr, indices, data = kernel_arrays(counts)
-    cells = kernels.Cells(indptr, indices, data, rows, has_small)
-    lengths, codes = np.zeros((genes, 2), np.uint16), np.empty(genes, np.uint32)
-    kernels.count_entries(cells, codes, lengths.ravel())
-    starts, other_starts = _starts(lengths.ravel()), _starts(lengths[:, 1])
-    entries, scaled = np.empty(starts[-1], np.uint16), np.empty(other_starts[-1])
-    cursors = starts.astype(np.uint32), other_starts.astype(np.uint32)
-    kernels.deal(cells, transform.factors(depths), codes, *cursors, entries, scaled)
+        is_scaled, kept = transform.kind == "log1p", np.flatnonzero(keep)
+        own = cell_sums(counts, depth_genes)[1] if is_scaled else np.zeros(len(keep))
+        has_small = (own == np.floor(own)) & (own < 2**16)
+        indptr, indices, data = kernel_arrays(counts)
+        for rows in np.split(kept, range(kernels.SLAB_CELLS, len(kept), kernels.SLAB_CELLS)):
+            cells = kernels.Cells(indptr, indices, data, rows, has_small[rows])
+            slabs.append((cells, transform.factors(own[rows])))
+        depths.append(np.where(has_small, own, 0)[kept].astype(np.uint16))
+    genes = len(depth_genes)
+    lengths, codes = np.zeros((len(slabs), genes, 2), np.uint16), np.empty(genes, np.uint32)
+    for (cells, _), own in zip(slabs, lengths, strict=True):
+        kernels.count_entries(cells, codes, own.ravel())
+    layout = kernels.Layout(
+        first=np.zeros((len(bands) + 1, 3), np.int64),
+        lengths=np.empty((len(slabs) * genes, 2), np.uint16),
+        cursors=np.empty((len(slabs), genes * 2), np.uint32),
+        other_cursors=np.empty((len(slabs), genes), np.uint32),
+    )
+    kernels.lay_out(lengths, typed(bands.firsts, np.int64), layout)
+    entries, scaled = np.empty(layout.first[-1, 1], np.uint16), np.empty(layout.first[-1, 2])
+    for slab, *cursors in zip(slabs, layout.cursors, layout.other_cursors, strict=True):
+        kernels.deal(*slab, codes, *cursors, entries, scaled)
     return Chunk(
-        first=np.c_[bands.firsts, starts[2 * bands.firsts], other_starts[bands.firsts]],
-        lengths=lengths,
+        first=layout.first,
+        lengths=layout.lengths,
         entries=entries,
         others=transform.of_scaled(scaled),
-        depths=np.where(has_small, depths, 0).astype(np.uint16),
-        slab_cells=np.array([len(rows)]),
+        depths=np.concatenate(depths),
+        slab_cells=np.array([len(factors) for _, factors in slabs]),
     )
 
 
@@ -109,7 +109,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 
 def by_band(runner: Runner, chunks: Sequence[Chunk]) -> Shuffle[Chunk]:
     """Routes the chunks, so that each band can read its entries of all the cells."""
-    return shuffle(runner, chunks, *_SENT)
+    return shuffle(runner, chunks, "lengths", "entries", "others")
 
 
 def find_levels(chunks: Sequence[Chunk], transform: Transform) -> Levels:

@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from cellsne.core.blocks import Runner
-from cellsne.core.records import Arrays, MemoryBlock, Record, join
+from cellsne.core.records import MemoryBlock, Record, join
 
 # A second level writes everything again, which pays only beyond this many reads.
 MOST_DIRECT_READS = 500_000
@@ -124,11 +124,6 @@ def _relay(number: int, sent: Sequence[Sent], relays: Relays, arrays: tuple[str,
         cuts = _cuts(block.rows(low, high + 1))
         if cuts[-1].sum() > cuts[0].sum():
             parts.append((_read(block, arrays, cuts[[0, -1]]), cuts - cuts[0]))
-    return merge(parts, arrays)
-
-
-def merge(parts: Sequence[tuple[Arrays, np.ndarray]], arrays: Sequence[str]) -> Sent:
-    """Several senders' rows as one's. Each part has the arrays, and their `first` as columns."""
     merged = {}
     for column, name in enumerate(arrays):
         split = [np.split(rows[name], cuts[1:-1, column % cuts.shape[1]]) for rows, cuts in parts]

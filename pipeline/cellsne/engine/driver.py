@@ -32,6 +32,7 @@ from cellsne.errors import InputError, warn
 from cellsne.execution.budget import MemoryEstimate, all_threads, budget
 from cellsne.execution.choice import Connect, check_dashboard, connect
 from cellsne.execution.executor import Executor, single_threaded_blas
+from cellsne.execution.heap import reusing_freed_memory
 from cellsne.readers.fingerprint import digests
 from cellsne.settings import Settings
 from cellsne.stages import ingest
@@ -268,7 +269,7 @@ class Driver:
         self.lock.check()
         completion.write(self.storage, folder)
         for path in doomed:
-            self.storage.remove(path)
+            self.storage.remove_on_threads(path, settings.threads or usable_cores())
         self.observer.finished(name, seconds, before is not None and not runner.computed)
         return result, completion.cost
 
@@ -305,11 +306,13 @@ def driving(
     with ExitStack() as stack:
         lock = stack.enter_context(Lock(storage))
         stack.enter_context(single_threaded_blas())
+        if settings.memory is None:
+            stack.enter_context(reusing_freed_memory())
         if storage.local:
             scratch = storage.local / layout.SCRATCH
         else:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cellsne-")))
-        stack.callback(working_copy.remove, storage)
+        stack.callback(working_copy.remove, storage, settings.threads or usable_cores())
         executor = stack.enter_context(connect(settings, storage))
         yield Driver(storage, executor, observer, lock, scratch)
 

@@ -67,6 +67,8 @@ def read_only(source: Source) -> Source:
     return replace(source, is_writing=False) if isinstance(source, CopiedSource) else source
 
 
-def remove(storage: Storage) -> None:
+def remove(storage: Storage, threads: int) -> None:
     with suppress(StorageError):
+        for folder in storage.children(FOLDER):
+            storage.remove_on_threads(f"{FOLDER}/{folder}", threads)
         storage.remove(FOLDER)

@@ -2,11 +2,14 @@
 
 import ctypes
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # Each thread otherwise gets a heap, which keeps up to 64 MiB that no call can release. Arrays are
 # allocated under the GIL, so sharing one costs no time.
 ONE_HEAP = "MALLOC_ARENA_MAX", "1"
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
+_MIB = 2**20
 
 
 def use_one_heap() -> None:
@@ -14,16 +17,27 @@ def use_one_heap() -> None:
     _call_glibc("mallopt", _M_ARENA_MAX, 1)
 
 
-def reuse_freed_memory() -> None:
-    """Keeps the memory of a block's arrays for the next block, for the rest of the process.
+@contextmanager
+def reusing_freed_memory() -> Iterator[None]:
+    """Keeps the memory of one block's arrays for the next block's.
 
     The system clears each page that it hands out, which takes as long as reading the block.
     """
-    use_one_heap()
-    _call_glibc("mallopt", _M_TRIM_THRESHOLD, 512 << 20)
-    # Before version 2.35, glibc refuses the second.
-    for largest in (32 << 20, 128 << 20):
-        _call_glibc("mallopt", _M_MMAP_THRESHOLD, largest)
+    _set_limits(mapped=128 * _MIB, trimmed=512 * _MIB, padding=64 * _MIB)
+    try:
+        yield
+    finally:
+        # These cannot be read back. They are where glibc's own tuning ends once arrays are freed.
+        _set_limits(mapped=32 * _MIB, trimmed=64 * _MIB, padding=_MIB // 8)
+        release_freed_memory()
+
+
+def _set_limits(mapped: int, trimmed: int, padding: int) -> None:
+    # Before version 2.35, glibc refuses more than the first.
+    for size in (32 * _MIB, mapped):
+        _call_glibc("mallopt", _M_MMAP_THRESHOLD, size)
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, trimmed)
+    _call_glibc("mallopt", _M_TOP_PAD, padding)
 
 
 def release_freed_memory() -> None:

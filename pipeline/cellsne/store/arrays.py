@@ -238,7 +238,7 @@ def _checksums(chunks: np.ndarray, size: int) -> np.ndarray:
     """The checksum of the first `size` bytes of each row, as a row of `CRC_BYTES`."""
     checksums = np.empty(len(chunks), "<u4")
     # Merely reading a run's results should not import Numba.
-    if len(chunks) > 2 and "numba" in sys.modules and (kernel := _checksum_kernel()):
+    if chunks.size > CHUNK_BYTES // 2 and "numba" in sys.modules and (kernel := _checksum_kernel()):
         kernel(chunks, size, checksums)
     else:
         checksums[:] = [google_crc32c.value(chunk[:size]) for chunk in chunks]

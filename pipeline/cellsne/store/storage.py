@@ -10,6 +10,7 @@ import re
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -174,6 +175,12 @@ class Storage:
                 shutil.rmtree(path)
             else:
                 path.unlink()
+
+    def remove_on_threads(self, name: str, threads: int) -> None:
+        """Deletes a folder of large files, each of which takes the system a while."""
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(self.remove, (f"{name}/{each}" for each in self.children(name))))
+        self.remove(name)
 
     def move(self, name: str, new: str) -> None:
         """Renames a file. An object store copies and then deletes, so both may briefly exist."""

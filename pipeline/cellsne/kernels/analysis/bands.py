@@ -30,6 +30,15 @@ class Cells(NamedTuple):
     has_small: np.ndarray  # of each: whether its depth gives the values of its small counts
 
 
+class Layout(NamedTuple):
+    """Where the entries of some slabs go: by band, then by slab, and then by gene."""
+
+    first: np.ndarray  # (bands + 1, 3): of each band in `lengths`, the entries and the others
+    lengths: np.ndarray  # (slabs × genes, 2), in that order
+    cursors: np.ndarray  # (slabs, genes × 2): where a gene's small and its other entries begin
+    other_cursors: np.ndarray  # (slabs, genes): where its other values begin
+
+
 class Keys(NamedTuple):
     """A band, gene by gene. Each key has its cell's group in the lowest `GROUP_BITS`."""
 
@@ -59,6 +68,21 @@ def count_entries(cells: Cells, codes: np.ndarray, lengths: np.ndarray) -> None:
     for place in range(len(cells.rows)):
         for e in range(_encode(cells, place, codes)):
             lengths[np.uint64(codes[e]) >> np.uint64(COUNT_BITS)] += 1
+
+
+@lean_kernel
+def lay_out(lengths: np.ndarray, first_gene: np.ndarray, out: Layout) -> None:
+    """`lengths` is (slabs, genes, 2), and `first_gene` bounds the bands."""
+    run = entry = other = 0
+    for band in range(len(first_gene) - 1):
+        for slab in range(len(lengths)):
+            for gene in range(first_gene[band], first_gene[band + 1]):
+                small, others = np.int64(lengths[slab, gene, 0]), np.int64(lengths[slab, gene, 1])
+                out.lengths[run, 0], out.lengths[run, 1] = small, others
+                out.cursors[slab, 2 * gene], out.cursors[slab, 2 * gene + 1] = entry, entry + small
+                out.other_cursors[slab, gene] = other
+                run, entry, other = run + 1, entry + int(small + others), other + int(others)
+        out.first[band + 1, 0], out.first[band + 1, 1], out.first[band + 1, 2] = run, entry, other
 
 
 @lean_kernel
