@@ -6,6 +6,7 @@ import pytest
 import zarr
 
 import cellsne
+from cellsne.engine.runner import ZIPPED_FROM
 from cellsne.neighbors.graph import block_count
 from cellsne.preprocess.sums import shares_of
 from cellsne.readers.source import cells_per_block
@@ -83,7 +84,8 @@ def test_the_steps_of_a_hundred_million_cells_stay_manageable(reference):
             planned = block_counts(stage, step, 100_000_000, 100_000_000)
             fitting = [p for m, p in zip(measured, planned, strict=True) if m == len(blocks)]
             tasks.append(max(fitting or planned))
-            files += tasks[-1] * len(run.storage.sizes(blocks[0].path))
+            is_zipped = tasks[-1] >= ZIPPED_FROM
+            files += tasks[-1] * (1 if is_zipped else len(run.storage.sizes(blocks[0].path)))
     assert 10_000 < max(tasks) < 20_000
     assert sum(tasks) < 100_000
-    assert files < 1_000_000
+    assert files < 100_000

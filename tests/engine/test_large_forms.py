@@ -5,9 +5,10 @@ import pytest
 
 import cellsne
 from cellsne.cli.main import main
-from cellsne.engine import driver
+from cellsne.engine import driver, runner
 from cellsne.simulate import write_atlas
 from cellsne.stages import normalize
+from tests.support.runs import FLAGS, bits, flip_a_bit
 
 QUICK = {"min_genes": 5, "n_iter": 20, "until": "embed"}
 
@@ -47,6 +48,23 @@ def test_a_stage_without_its_working_steps_is_reused_and_repaired(counts, tmp_pa
     run.storage.remove(block.path)
     assert cellsne.run(counts, tmp_path, **given)["neighbors"].blocks[0].block.digests() == before
     assert steps(run, "neighbors") == {"groups", "search"}
+
+
+def test_zipped_blocks_have_the_same_bits_and_are_verified_and_repaired(
+    reference, finished, tmp_path, monkeypatch, cli
+):
+    monkeypatch.setattr(runner, "ZIPPED_FROM", 2)
+    assert cli("reproduce", finished, "--out", zipped := tmp_path / "zipped").status == 0
+    assert bits(zipped) == reference.bits
+    [file] = zipped.glob("stages/pca-*/scores/1.zip")
+    # The other run is as release 0.3 would have stored it, and is repaired with a zip file.
+    [older] = finished.glob("stages/pca-*/scores/1/x/c.0.0")
+    for folder, damaged in ((zipped, file), (finished, older)):
+        flip_a_bit(damaged)
+        assert "scores/1" in cli("verify", folder).out
+        assert cli("run", reference.counts, "--out", folder, *FLAGS).status == 0
+        assert cli("verify", folder).status == 0
+        assert bits(folder) == reference.bits
 
 
 @pytest.mark.parametrize(("method", "is_shared"), [("auto", True), ("blocked", False)])
