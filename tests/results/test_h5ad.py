@@ -1,8 +1,18 @@
-"""Writing a result to a disk that fills up."""
+"""Writing a large result, and one to a disk that fills up."""
 
 import shlex
 import sys
 
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from cellsne.core.sparse import Csr
+from cellsne.results.contents import Contents
+from cellsne.results.h5ad import write_h5ad
 from tests.execution.hosts import Host
 
 # HDF5 crashed at some amounts of free space and not at others, so many are tried.
@@ -33,3 +43,19 @@ def test_a_full_disk_is_named_and_no_partial_file_is_left(tmp_path):
         host.run(f"mount -t tmpfs -o size=1m none {shlex.quote(str(tmp_path))}")
         said = host.run(shlex.join([sys.executable, "-c", FILL_AND_WRITE, str(tmp_path)]))
     assert set(said.split()) == {"full", "written"}
+
+
+@pytest.mark.second_set
+def test_many_cells_are_read_back_as_they_were_given(tmp_path):
+    cells = 25_000
+    names = pd.Index([f"細胞 {n}" * (n > 0) for n in range(cells)], dtype=object)
+    x = sparse.random(cells, 50, 0.5, "csr", np.float32, np.random.default_rng(0))
+    blocks = [{"X": Csr.of(x[start : start + 7000])} for start in range(0, cells, 7000)]
+    var = pd.DataFrame(index=[f"g{n}" for n in range(50)])
+    write_h5ad(Contents(obs=pd.DataFrame(index=names), var=var, matrices=blocks), tmp_path / "a")
+
+    found = anndata.read_h5ad(tmp_path / "a")
+    assert found.obs_names.tolist() == names.tolist()
+    assert (x != found.X).nnz == 0
+    with h5py.File(tmp_path / "a") as file:
+        assert h5py.check_string_dtype(file["obs/_index"].dtype) == ("utf-8", None)

@@ -11,7 +11,6 @@ import pandas as pd
 from cellsne.compat.folders.umap_file import all_layouts
 from cellsne.core.ahead import made_ahead
 from cellsne.core.groups import CLUSTER, LABEL, TSNE_CLUSTER, Groups
-from cellsne.core.sparse import Csr
 from cellsne.engine.stored import StoredRun
 from cellsne.errors import InputError
 from cellsne.plotting.lookup import GeneNames
@@ -133,20 +132,21 @@ class Colorings:
                 run.check_input()
             mask = np.isin(np.arange(filtered.input_genes), wanted)
 
-        def read(index: int) -> Csr:
-            if not are_chosen:
+        def read(index: int) -> np.ndarray:
+            if are_chosen:
+                block = normalized.matrix[index].to_csr()
+                block = select(block, np.ones(len(block.indptr) - 1, bool), mask)
+            else:
                 kept = FilteredCounts(run.source, filtered)
-                return kept.transformed(index, normalized.transform, mask)
-            block = normalized.matrix[index].to_csr()
-            return select(block, np.ones(len(block.indptr) - 1, bool), mask)
+                block = kept.transformed(index, normalized.transform, mask)
+            return block.to_scipy(len(wanted)).toarray()
 
         cells = np.arange(filtered.cells) if cells is None else cells
         by_cell, start = np.argsort(cells), 0
         # A gene's values lie together, since callers take one gene at a time.
         rising, values = cells[by_cell], np.empty((len(genes), len(cells)), np.float32)
         count = len(normalized.matrix) if are_chosen else filtered.input_blocks
-        for block in made_ahead(read, range(count), run.settings.threads):
-            dense = block.to_scipy(len(wanted)).toarray()
+        for dense in made_ahead(read, range(count), run.settings.threads):
             inside = slice(*rising.searchsorted([start, start + len(dense)]))
             values[:, inside] = dense[rising[inside] - start].T[wanted.searchsorted(genes)]
             start += len(dense)

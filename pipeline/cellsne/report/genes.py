@@ -10,7 +10,7 @@ from scipy.sparse import csc_matrix, vstack
 
 from cellsne.core.ahead import made_ahead
 from cellsne.core.groups import TSNE_CLUSTER, Groups
-from cellsne.core.sparse import Csr, SparseRows
+from cellsne.core.sparse import Csr
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.levels import quantize
 from cellsne.plotting.colorings import Colorings
@@ -24,6 +24,8 @@ _BAND_GENES = 512
 # A value as text, on real counts. If the guess is too low, fewer cells are tried.
 _ENTRY_BYTES = 2.0
 _FEWEST_CELLS = 20
+# Of the sampled cells, which are transformed and turned gene by gene side by side.
+_PIECES = 8
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def sample_genes(colorings: Colorings, cells: np.ndarray, max_bytes: int) -> Gen
     while count >= _FEWEST_CELLS:
         places = stored[choose_cells([shown], len(stored), count)]
         places = places[np.argsort(cells[places])]
-        band = partial(_band, _matrix(colorings, cells[places]))
+        band = partial(_band, _pieces(colorings, cells[places]))
         bands = list(made_ahead(band, range(-(-len(held) // _BAND_GENES)), run.settings.threads))
         data = {"cells": pack(places.astype(np.int32)), "bands": len(bands)}
         if (size := len(json.dumps(data)) + sum(map(len, bands))) <= max_bytes:
@@ -64,24 +66,33 @@ def sample_genes(colorings: Colorings, cells: np.ndarray, max_bytes: int) -> Gen
     return None
 
 
-def _matrix(colorings: Colorings, cells: np.ndarray) -> csc_matrix:
-    """The stored values of rising `cells`. A run of release 0.2 has only its chosen genes."""
+def _pieces(colorings: Colorings, cells: np.ndarray) -> list[csc_matrix]:
+    """The stored values of rising `cells`, in pieces of rows.
+
+    A run of release 0.2 has only its chosen genes.
+    """
     run, parts, first = colorings.run, [], 0
     wanted = np.zeros(run.kept.cells, bool)
     wanted[cells] = True
     if "markers" in run:
         sample, transform = run["markers"].sample, run["markers"].transform
-        counts = _take(sample, np.flatnonzero(wanted[sample.cells]))
-        values = whole_rows(transform, counts, np.ones(len(cells), bool), sample.depth_genes)
-        return values.to_scipy(run.kept.input_genes).tocsc()
+        counts, depth_genes = Csr(sample.indptr, sample.indices, sample.data), sample.depth_genes
+
+        def piece(rows: np.ndarray) -> csc_matrix:
+            every = np.ones(len(rows), bool)
+            values = whole_rows(transform, _take(counts, rows), every, depth_genes)
+            return values.to_scipy(len(depth_genes)).tocsc()
+
+        shares = np.array_split(np.flatnonzero(wanted[sample.cells]), _PIECES)
+        return list(made_ahead(piece, shares, run.settings.threads))
     for rows in run["normalize"].matrix:
         block = rows.to_csr().to_scipy(len(colorings.chosen_genes))
         parts.append(block[wanted[first : first + block.shape[0]]].tocsc())
         first += block.shape[0]
-    return vstack(parts, format="csc").sorted_indices()
+    return [vstack(parts, format="csc").sorted_indices()]
 
 
-def _take(stored: SparseRows, rows: np.ndarray) -> Csr:
+def _take(stored: Csr, rows: np.ndarray) -> Csr:
     """Some rows, which are chosen before their narrow types are widened."""
     indptr = stored.indptr.astype(np.int64)
     spans = list(map(slice, indptr[rows].tolist(), indptr[rows + 1].tolist()))
@@ -92,12 +103,21 @@ def _take(stored: SparseRows, rows: np.ndarray) -> Csr:
     return Csr(np.r_[0, np.cumsum(np.diff(indptr)[rows])], indices, data).widened()
 
 
-def _band(matrix: csc_matrix, number: int) -> bytes:
+def _columns(matrix: csc_matrix, first: int) -> csc_matrix:
+    """A band's columns, without the search and the copy of SciPy's own slicing."""
+    starts = matrix.indptr[first:][: _BAND_GENES + 1]
+    own = slice(starts[0], starts[-1])
+    arrays = matrix.data[own], matrix.indices[own], starts - starts[0]
+    return csc_matrix(arrays, shape=(matrix.shape[0], len(starts) - 1))
+
+
+def _band(pieces: list[csc_matrix], number: int) -> bytes:
     """An element of the page. An entry has a level in its low byte, and a gap above that.
 
     Its value is `low + level * unit`, and its cell the gene's previous one plus the gap.
     """
-    starts = matrix.indptr[number * _BAND_GENES :][: _BAND_GENES + 1].astype(np.int64)
+    matrix = vstack([_columns(each, number * _BAND_GENES) for each in pieces], format="csc")
+    starts = matrix.indptr.astype(np.int64)
     low, unit = np.empty((2, len(starts) - 1), np.float32)
     entries = np.empty(starts[-1] - starts[0], np.int32)
     rows, values = typed(matrix.indices, np.int32), typed(matrix.data, np.float32)

@@ -110,6 +110,8 @@ class _Hdf5:
 
     def array(self, group: Any, name: str, values: np.ndarray) -> Any:
         self.file.check()
+        if _is_long_text(values):
+            return group.create_dataset(name, data=values.astype(np.dtypes.StringDType()))
         dtype = h5py.string_dtype() if values.dtype == object else values.dtype
         if values.dtype.names and values.dtype.hasobject:
             fields = {field: _stored_text(values[field]) for field in values.dtype.names}
@@ -125,6 +127,19 @@ class _Hdf5:
             name, (0, *row), dtype, maxshape=(None, *row), chunks=chunks, fill_time="never"
         )
         return _Growing(dataset, self.file)
+
+
+def _is_long_text(values: np.ndarray) -> bool:
+    """Whether to hand it over as NumPy's strings, which are stored alike in half the time.
+
+    They would be cut at a null character, where objects are refused.
+    """
+    return (
+        values.dtype == object
+        and values.size > _LARGE_CELLS
+        and h5py.version.version_tuple >= (3, 14)
+        and "\0" not in "".join(values.ravel().tolist())
+    )
 
 
 def _stored_text(texts: np.ndarray) -> np.ndarray:
