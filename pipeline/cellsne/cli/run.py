@@ -32,10 +32,7 @@ def execute(args: argparse.Namespace) -> int:
 def run_aloud(request: "Request") -> "Run":
     """Run with progress, and end with the summary."""
     from cellsne.api import fulfil
-    from cellsne.execution.heap import reuse_freed_memory
 
-    if request.settings.memory is None:
-        reuse_freed_memory()
     start = time.perf_counter()
     with show_progress() as progress:
         run = fulfil(request, progress)
