@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+import zlib
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from scipy.spatial.distance import cdist
 from cellsne import InputError, neighbors
 from cellsne.core.blocks import InMemory
 from cellsne.core.records import Rows
+from cellsne.kernels.neighbors import residual_batch
+from cellsne.kernels.neighbors.search import new_nearest, settle
 from cellsne.neighbors import blocked, choose, metrics
 from cellsne.neighbors.calibration import thresholds_for
 from cellsne.neighbors.residual import Thresholds
@@ -135,6 +138,40 @@ def test_the_residual_search_gives_true_distances_and_loses_little_to_its_codes(
 
     monkeypatch.setattr(choose, "thresholds_for", rule_out_nothing)
     assert recall(x, search(x, 30, method="blocked").nearest()[0]) > 0.999
+
+
+def lumpy(width):
+    """Whole numbers with ties, in clusters of unequal spread."""
+    rng = np.random.default_rng(width)
+    kind = rng.integers(5, size=9000)
+    return (
+        rng.integers(60, size=(5, width))[kind] + rng.integers(9 + 9 * kind, size=(width, 9000)).T
+    )
+
+
+@pytest.mark.parametrize(
+    ("width", "k", "checksum"), [(3, 7, 2373558012), (50, 90, 1554754236), (70, 20, 1398198904)]
+)
+@pytest.mark.parametrize("batch", [1, 8192])
+def test_batches_of_any_size_give_the_graph_of_release_0_3(width, k, checksum, batch, monkeypatch):
+    monkeypatch.setattr(residual_batch, "_CELLS", batch)
+    indices, distances = search(lumpy(width), k, method="blocked").nearest()
+    assert zlib.crc32(indices.tobytes() + distances.tobytes()) == checksum
+
+
+@pytest.mark.parametrize("k", [1, 15, 16, 17, 90])
+@pytest.mark.parametrize("levels", [1, 3, 10**6])
+def test_a_list_of_any_length_is_cut_to_its_nearest_and_of_equals_the_earliest(k, levels):
+    lengths = np.arange(k + 1, 2 * k + 33)
+    best = new_nearest(lengths, k)
+    values = np.random.default_rng(k).integers(levels, size=best.squared.shape).astype(np.float32)
+    best.squared[:], best.found[:], best.held[:] = values, np.arange(values.shape[1]), lengths
+    settle(best, k)
+    for row, length in enumerate(lengths):
+        order = np.argsort(values[row, :length], kind="stable")
+        np.testing.assert_array_equal(best.found[row, :k], np.sort(order[:k]))
+        np.testing.assert_array_equal(best.squared[row, :k], values[row, np.sort(order[:k])])
+        assert values[row, order[k - 1]] <= best.bound[row] <= values[row, order[k]]
 
 
 def test_a_search_that_falls_short_is_made_again(monkeypatch):

@@ -7,17 +7,23 @@ import numpy as np
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.neighbors import search
 from cellsne.kernels.vector.simd import LANES
+from cellsne.kernels.vector.tiles import aligned_zeros
 
 _QUERIES_PER_TASK = 512
 # Floats in a run of tiles that stays in the first-level cache while the queries pass.
 _CACHED_FLOATS = 6144
+# Few enough to stay in the cache.
+_PAIRS_PER_SORT = 2**16
 
 
 def to_tiles(x: np.ndarray) -> np.ndarray:
     """Rows as (tiles, width, 16), with infinity in the lanes left over."""
-    padded = np.full((-(-len(x) // LANES) * LANES, x.shape[1]), np.inf, np.float32)
-    padded[: len(x)] = x
-    return np.ascontiguousarray(padded.reshape(-1, LANES, x.shape[1]).transpose(0, 2, 1))
+    whole, rest = divmod(len(x), LANES)
+    tiles = aligned_zeros((whole + (rest > 0), x.shape[1], LANES), np.float32)
+    tiles[:whole] = x[: whole * LANES].reshape(whole, LANES, x.shape[1]).transpose(0, 2, 1)
+    if rest:
+        tiles[whole, :, :rest], tiles[whole, :, rest:] = x[-rest:].T, np.inf
+    return tiles
 
 
 def from_tiles(tiles: np.ndarray) -> np.ndarray:
@@ -33,13 +39,20 @@ def squared_distances(x: np.ndarray, tiles: np.ndarray) -> np.ndarray:
 
 def sort_pairs(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorts each row by key, then by value. Both are 32 bits wide, and compare as unsigned."""
-    pairs = keys.view(np.uint32).astype(np.uint64)
-    pairs <<= 32
-    pairs |= values.view(np.uint32)
-    pairs.sort(axis=1)
-    return (pairs >> 32).astype(np.uint32).view(keys.dtype), pairs.astype(np.uint32).view(
-        values.dtype
+    values = np.broadcast_to(values, keys.shape)
+    sorted_keys, sorted_values = (
+        np.empty(keys.shape, keys.dtype),
+        np.empty(keys.shape, values.dtype),
     )
+    step = _PAIRS_PER_SORT // max(keys.shape[1], 1) + 1
+    for rows in (slice(start, start + step) for start in range(0, len(keys), step)):
+        pairs = np.empty(keys[rows].shape, "<u8")
+        halves = pairs.view("<u4")
+        halves[:, 1::2], halves[:, ::2] = keys[rows].view(np.uint32), values[rows].view(np.uint32)
+        pairs.sort(axis=1)
+        sorted_keys[rows].view(np.uint32)[:] = halves[:, 1::2]
+        sorted_values[rows].view(np.uint32)[:] = halves[:, ::2]
+    return sorted_keys, sorted_values
 
 
 def ranked(best: search.Nearest, k: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ FAST = ("euclidean", "l2", "sqeuclidean", "cosine", "correlation")
 ANGULAR = ("cosine", "correlation")
 # Of each block, to learn how far apart rows usually are.
 _ROWS_COMPARED = 100
+_ROWS_A_RUN = 32
 _FAR_OUT = (
     " A run keeps 7 digits of a value: if the cells differ only beyond those, subtract each "
     "column's mean first."
@@ -46,6 +47,17 @@ class EuclideanForm:
         return np.hstack([x, length == 0], dtype=np.float32) if self.has_null else x
 
 
+def _column_ranges(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy pays for each row that it reduces, so runs of rows are first taken as one."""
+    whole, width = len(x) - len(x) % _ROWS_A_RUN, x.shape[1]
+    runs = x[:whole].reshape(whole // _ROWS_A_RUN, _ROWS_A_RUN * width)
+    low, high = runs.min(axis=0, initial=np.inf), runs.max(axis=0, initial=-np.inf)
+    return (
+        np.vstack([low.reshape(_ROWS_A_RUN, width), x[whole:]]).min(axis=0),
+        np.vstack([high.reshape(_ROWS_A_RUN, width), x[whole:]]).max(axis=0),
+    )
+
+
 def survey(
     blocks: Sequence[Rows], metric: str, threads: int = 1
 ) -> tuple[EuclideanForm, np.ndarray]:
@@ -53,8 +65,7 @@ def survey(
 
     def extent(block: Rows) -> tuple[int, np.ndarray, np.ndarray, float]:
         x = block.x
-        ends = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
-        return len(x), *ends, usual_difference(x[:_ROWS_COMPARED])
+        return len(x), *_column_ranges(x), usual_difference(x[:_ROWS_COMPARED])
 
     def row_of_largest() -> int:
         return int(np.concatenate([np.abs(block.x).max(axis=1) for block in blocks]).argmax())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -77,6 +77,13 @@ class Partition:
 
     def group_of(self, rows: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.first_row, rows, side="right") - 1
+
+    def holding(self, first: int, last: int) -> "Partition":
+        """The same, with the districts of these groups in memory, as every round reads them."""
+        low, high = np.searchsorted(self.first_group, [first, last], side="right") - 1
+        districts = list(self.districts)
+        districts[low : high + 1] = [own.updated() for own in districts[low : high + 1]]
+        return replace(self, districts=districts)
 
     def runs(self, wanted: np.ndarray) -> Iterator[tuple[slice, District]]:
         """In each district, the range of groups that spans the wanted ones, and its cells."""

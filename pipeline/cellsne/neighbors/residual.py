@@ -9,8 +9,10 @@ import numpy as np
 from cellsne.core.records import Record
 from cellsne.kernels.arguments import typed
 from cellsne.kernels.neighbors import residual_scan, search
+from cellsne.kernels.neighbors.residual_batch import Candidates
 from cellsne.kernels.neighbors.residual_codes import Codes, encode_queries, new_codes
 from cellsne.kernels.vector.simd import LANES
+from cellsne.kernels.vector.tiles import aligned_zeros
 from cellsne.neighbors import exact, metrics
 from cellsne.neighbors.graph import Neighbors, block_span, count_hits
 from cellsne.neighbors.partition import Partition
@@ -46,6 +48,7 @@ def search_block(
     start, stop = block_span(index, cells)
     first, last = partition.group_of(np.array([start, stop - 1]))
     own = np.arange(first, last + 1)
+    partition = partition.holding(first, last)
     x = partition.cells(own)[start - partition.first_row[first] :][: stop - start]
     first_row = np.clip(partition.first_row[first : last + 2], start, stop) - start
     sizes = np.diff(partition.first_row)
@@ -59,11 +62,11 @@ def search_block(
     visits = np.repeat(rounds[near] == 0, np.diff(first_row), axis=1)
     scan_exactly(x, visits, partition.cells(near), partition.first_row[near], sizes[near], best, k)
 
-    scratch = residual_scan.new_scratch(sizes.max(), x.shape[1])
+    scratch = residual_scan.new_scratch(int(sizes.max()), len(own), x.shape[1])
     residuals, alignment = queries.codes.squared[: len(x)], np.float32(thresholds.alignment)
     widest, farthest = np.maximum.reduceat(residuals, first_row[:-1]), thresholds.remoteness
     for number in range(1, rounds.max() + 1):
-        residual_scan.tighten(best, k)
+        search.cut_back(best, k, k // 4)
         # A group goes wherever any of its cells would.
         slack = np.maximum.reduceat(best.bound - residuals, first_row[:-1])
         visits = rounds == number
@@ -77,7 +80,7 @@ def search_block(
                 typed(members.step),
                 typed(members.squared),
             )
-            candidates = residual_scan.Candidates(
+            candidates = Candidates(
                 typed(members.x), bounds - bounds[0], partition.center[run], codes, bounds[0]
             )
             residual_scan.scan(
@@ -93,11 +96,11 @@ def search_block(
 
 
 def _as_queries(x: np.ndarray, first_row: np.ndarray, center: np.ndarray) -> residual_scan.Queries:
-    codes, bias = new_codes(len(x) + LANES, x.shape[1]), np.zeros(len(x), np.uint32)
+    codes, bias = new_codes(len(x) + LANES, x.shape[1]), np.zeros(len(x) + LANES, np.uint32)
     encode_queries(x, first_row, center, codes, bias)
-    tiles, first_tile = _tiles_of(x, first_row)
-    rows = np.pad(x, ((0, 0), (0, -x.shape[1] % LANES)))
-    return residual_scan.Queries(rows, tiles, first_row, first_tile, center, codes, bias)
+    rows = aligned_zeros((len(x) + LANES, x.shape[1] + -x.shape[1] % LANES), np.float32)
+    rows[: len(x), : x.shape[1]] = x
+    return residual_scan.Queries(rows, first_row, center, codes, bias)
 
 
 def _rounds(cost: np.ndarray, own: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:
@@ -105,8 +108,10 @@ def _rounds(cost: np.ndarray, own: np.ndarray, sizes: np.ndarray, k: int) -> np.
     cost = np.ascontiguousarray(cost.T) + np.float32(1e-30)
     cost[np.arange(len(own)), own] = 0
     order = exact.sort_pairs(cost, np.arange(len(sizes), dtype=np.int32))[1]
+    # Beyond so many groups, however small, the last round has begun.
+    order = order[:, : np.searchsorted(np.cumsum(np.sort(sizes)), _ROUNDS[-1] * k + 2) + 1]
     before = np.cumsum(sizes[order], axis=1) - sizes[order]
-    rounds = np.empty(cost.shape, np.uint8)
+    rounds = np.full(cost.shape, len(_ROUNDS), np.uint8)
     # The first round must hold more than k others, or it would give no bound.
     np.put_along_axis(rounds, order, np.searchsorted(np.array(_ROUNDS) * k + 1, before), axis=1)
     return np.ascontiguousarray(rounds.T)
@@ -115,7 +120,7 @@ def _rounds(cost: np.ndarray, own: np.ndarray, sizes: np.ndarray, k: int) -> np.
 def _tiles_of(x: np.ndarray, first_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Groups of rows as tiles, and each group's first tile."""
     first_tile = np.append(0, np.cumsum(-(-np.diff(first_row) // LANES)))
-    tiles = np.empty((first_tile[-1], x.shape[1], LANES), np.float32)
+    tiles = aligned_zeros((first_tile[-1], x.shape[1], LANES), np.float32)
     residual_scan.fill_tiles(typed(x), first_row, first_tile, tiles)
     return tiles, first_tile
 

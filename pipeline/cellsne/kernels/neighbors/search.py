@@ -9,9 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellsne.kernels._jit import inline_kernel, lean_kernel
-from cellsne.kernels._numba_internals import trailing_zeros
-from cellsne.kernels.vector.memory import read, read_lanes, write_lanes
-from cellsne.kernels.vector.simd import LANES, less_bits, multiply_add, spread, sqrt
+from cellsne.kernels.vector.memory import prefetch, read, read_lanes, write_lanes
+from cellsne.kernels.vector.simd import (
+    LANES,
+    first_lanes,
+    if_less,
+    largest,
+    less_bits,
+    multiply_add,
+    spread,
+    sqrt,
+)
+from cellsne.kernels.vector.simd_indices import (
+    append,
+    bits_of,
+    count_bits,
+    other_bits,
+    read_indices,
+)
 
 # Queries measured against a tile together, so that it is loaded once for all of them.
 _TOGETHER = 4
@@ -28,13 +43,13 @@ class Nearest(NamedTuple):
 
 
 def new_nearest(own: np.ndarray, k: int) -> Nearest:
-    shape = (len(own), 2 * k + 2 * LANES)
+    # All are read sixteen at a time, so each array has room behind it.
+    rows, shape = len(own), (len(own) + 1, 2 * k + 2 * LANES)
     return Nearest(
-        squared=np.empty(shape, np.float32),
-        found=np.empty(shape, np.int32),
-        held=np.zeros(len(own), np.int64),
-        # Bounds are read sixteen at a time.
-        bound=np.full(len(own) + LANES, np.inf, np.float32)[: len(own)],
+        squared=np.empty(shape, np.float32)[:rows],
+        found=np.empty(shape, np.int32)[:rows],
+        held=np.zeros(rows, np.int64),
+        bound=np.full(rows + LANES, np.inf, np.float32)[:rows],
         own=own.astype(np.int32),
     )
 
@@ -90,53 +105,54 @@ def keep_nearest(best: Nearest, row: int, k: int) -> None:
 
     Non-negative floats sort as their bits do, so bisecting the bits ends within 31 rounds.
     """
-    count = best.held[row]
+    squared, count = best.squared, best.held[row]
     if count <= k:
         return
-    bits, index = best.squared[row].view(np.int32), best.found[row]
-    low, high = bits[0], bits[0]
-    for j in range(count):
-        low, high = min(low, bits[j]), max(high, bits[j])
+    first = row * squared.shape[1]
+    last = first + (count - 1 & -LANES)
+    # The last lanes, with infinity beyond the count.
+    most = first_lanes(read_lanes(squared, last), first + count - last)
+    least = tail = if_less(0, first_lanes(spread(1.0), first + count - last), most, np.inf)
+    for at in range(first, last, LANES):
+        values = read_lanes(squared, at)
+        least, most = if_less(values, least, values, least), if_less(most, values, values, most)
+    low = np.int64(np.float32(-largest(-1 * least)).view(np.int32))
+    high, under = np.int64(np.float32(largest(most)).view(np.int32)), 0
     # Throughout, `under` ≤ k candidates lie below `low`, and more than k lie at or below `high`.
-    under = 0
     while low < high and under < k:
-        middle = np.int32(low + (high - low + 1) // 2)
-        lower = np.int32(0)
-        for j in range(count):
-            lower = np.int32(lower + np.int32(bits[j] < middle))
-        if lower <= k:
-            low, under = middle, int(lower)
-        else:
-            high = np.int32(middle - 1)
-    kept, ties = np.uint64(0), k - under
-    for j in range(count):
-        value = bits[j]
-        bits[kept], index[kept] = value, index[j]
-        is_tie = (value == low) & (ties > 0)
-        ties -= is_tie
-        kept += np.uint64((value < low) | is_tie)
-    best.held[row] = k
-    best.bound.view(np.int32)[row] = low
+        middle = (low + high + 1) >> 1
+        limit = np.int32(middle).view(np.float32)
+        lower = count_bits(less_bits(tail, limit))
+        for at in range(first, last, LANES):
+            lower += count_bits(less_bits(read_lanes(squared, at), limit))
+        # All ones if too many lie below: a branch here could not be predicted.
+        over = (k - lower) >> 63
+        low, high = low & over | middle & ~over, (middle - 1) & over | high & ~over
+        under = under & over | lower & ~over
+    bound, kept, ties = np.int32(low).view(np.float32), first, k - under
+    for at in range(first, last + 1, LANES):
+        values = read_lanes(squared, at) if at < last else tail
+        chosen = less_bits(values, bound)
+        tied = 0xFFFF ^ (chosen | less_bits(bound, values)) if ties else 0
+        while ties and tied:
+            chosen, tied, ties = chosen | tied & -tied, tied & (tied - 1), ties - 1
+        append(best.found, kept, read_indices(best.found, at), chosen)
+        kept = append(squared, kept, bits_of(values), chosen)
+    best.held[row], best.bound[row] = k, bound
 
 
 @inline_kernel
-def _offer(best: Nearest, row: int, measured: Any, indices: np.ndarray, tile: int, k: int) -> None:
+def _offer(best: Nearest, row: int, measured: Any, indices: Any, k: int) -> None:
     """Appends those of a tile's candidates that lie within the query's bound."""
-    closer = less_bits(measured, best.bound[row])
+    closer = less_bits(measured, read(best.bound, row))
     if closer == 0:
         return
-    count = np.uint64(best.held[row])
-    squared, index = best.squared[row], best.found[row]
-    # The tile is parked just past the row's end, and the chosen lanes are moved down from there.
-    parked = count
-    write_lanes(squared, np.int64(parked), measured)
-    while closer:
-        lane = np.uint64(trailing_zeros(closer))  # type: ignore[call-arg]
-        closer &= closer - 1
-        squared[count], index[count] = squared[parked + lane], indices[tile, lane]
-        count += np.uint64(index[count] != best.own[row])
-    best.held[row] = count
-    if count + LANES > len(squared):
+    closer &= other_bits(indices, best.own[np.uint64(row)])
+    capacity, count = best.squared.shape[1], best.held[np.uint64(row)]
+    append(best.squared, row * capacity + count, bits_of(measured), closer)
+    append(best.found, row * capacity + count, indices, closer)
+    best.held[np.uint64(row)] = count = count + count_bits(closer)
+    if count + LANES > capacity:
         keep_nearest(best, row, k)
 
 
@@ -167,13 +183,25 @@ def scan(
             )
             for tile in range(first_tile[group], first_tile[group + 1]):
                 measured = _measure(queries, rows, tiles, tile)
+                found = read_indices(indices, tile * LANES)
                 for q in range(_TOGETHER):
                     if v + q <= last:
-                        _offer(best, rows[q], measured[q], indices, tile, k)
+                        _offer(best, rows[q], measured[q], found, k)
 
 
 @lean_kernel
+def cut_back(best: Nearest, k: int, spare: int) -> None:
+    """Cuts back to k the rows that have no bound yet, or that hold over `spare` more."""
+    rows, capacity = best.squared.shape
+    for row in range(rows):
+        if row + 2 < rows and best.held[row + 2] > k + spare:
+            for at in range((row + 2) * capacity, (row + 2) * capacity + best.held[row + 2], LANES):
+                prefetch(best.squared, at)
+                prefetch(best.found, at)
+        if best.held[row] > k + spare or best.bound[row] == np.inf:
+            keep_nearest(best, row, k)
+
+
 def settle(best: Nearest, k: int) -> None:
     """Cuts every row back to k, which also makes its bound tight."""
-    for row in range(len(best.held)):
-        keep_nearest(best, row, k)
+    cut_back(best, k, 0)

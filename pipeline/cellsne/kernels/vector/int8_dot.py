@@ -84,14 +84,19 @@ def _paired_with_avx2(builder: ir.IRBuilder, *factors: ir.Value) -> list[ir.Valu
     return halves
 
 
-def _with_avx2(builder: ir.IRBuilder, sums: ir.Value, *factors: ir.Value) -> ir.Value:
+def _joined_with_avx2(builder: ir.IRBuilder, halves: list[ir.Value]) -> ir.Value:
+    """The 32-bit totals of adjacent 16-bit sums."""
     low, high = (
         call_named(
             builder, "llvm.x86.avx2.pmadd.wd", register(LANES // 2, INT), x, x.type([1] * LANES)
         )
-        for x in _paired_with_avx2(builder, *factors)
+        for x in halves
     )
-    return builder.add(sums, pick(builder, low, range(LANES), high))
+    return pick(builder, low, range(LANES), high)
+
+
+def _with_avx2(builder: ir.IRBuilder, sums: ir.Value, *factors: ir.Value) -> ir.Value:
+    return builder.add(sums, _joined_with_avx2(builder, _paired_with_avx2(builder, *factors)))
 
 
 @intrinsic
@@ -132,6 +137,10 @@ def join_pairs(_: Any, sums: Any) -> Any:
     """The total of each lane's two signed 16-bit sums."""
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
+        if has_feature("avx2"):
+            both = builder.bitcast(values[0], _HALVES)
+            halves = [pick(builder, both, range(at, at + LANES)) for at in (0, LANES)]
+            return _joined_with_avx2(builder, halves)
         sixteen = WORDS([16] * LANES)
         low = builder.ashr(builder.shl(values[0], sixteen), sixteen)
         return builder.add(low, builder.ashr(values[0], sixteen))

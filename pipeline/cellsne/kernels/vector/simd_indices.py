@@ -9,7 +9,7 @@ from numba.extending import models, register_model
 from cellsne.kernels._jit import inline_kernel, intrinsic
 from cellsne.kernels._numba_internals import global_constant
 from cellsne.kernels.vector.memory import access, places
-from cellsne.kernels.vector.simd import INT, LANES, pick, register
+from cellsne.kernels.vector.simd import INT, LANES, pick, register, unpack
 
 WORDS = register(LANES, INT)
 _HALF, _OCTET = LANES // 2, ir.IntType(8)
@@ -46,6 +46,14 @@ def read_indices(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def write_indices(_: Any, array: Any, start: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, x: ir.Value) -> None:
+        builder.store(x, at(i, WORDS), align=4)
+
+    return access(types.void, array, (types.intp, indices), emit)
+
+
+@intrinsic
 def look_up(_: Any, table: Any, indices: Any, start: Any) -> Any:
     """`table[indices[start : start + 16]]`"""
 
@@ -75,6 +83,44 @@ def nonzero_bits(_: Any, indices: Any) -> Any:
         return builder.zext(builder.bitcast(differs, ir.IntType(LANES)), ir.IntType(64))
 
     return types.int64(indices), generate
+
+
+@intrinsic
+def other_bits(_: Any, indices: Any, index: Any) -> Any:
+    """An integer whose bit k says whether lane k differs from `index`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, values: list) -> ir.Value:
+        one = builder.insert_element(WORDS(ir.Undefined), values[1], INT(0))
+        differs = builder.icmp_unsigned("!=", values[0], pick(builder, one, [0] * LANES))
+        return builder.zext(builder.bitcast(differs, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(indices, types.int32), generate
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def bits_of(_: Any, values: Any) -> Any:
+    """Sixteen floats as the integers that have their bits."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, given: list) -> ir.Value:
+        return builder.bitcast(unpack(context, builder, values, given[0], LANES)[0], WORDS)
+
+    return INDICES(values), generate
+
+
+@intrinsic
+def write_whole(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """Stores the whole parts of sixteen floats, which must fit 31 bits, from `start` on."""
+
+    def emit(context: Any, builder: ir.IRBuilder, at: Any, i: ir.Value, x: ir.Value) -> None:
+        whole = builder.fptosi(unpack(context, builder, values, x, LANES)[0], WORDS)
+        builder.store(whole, at(i, WORDS), align=4)
+
+    return access(types.void, array, (types.intp, values), emit)
 
 
 def _chosen_first(builder: ir.IRBuilder, half: ir.Value, bits: ir.Value) -> ir.Value:
