@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.measure import CELLSNE, SHARED_DATA, WORK, measure, print_table
 
-LIBRARIES = "numpy, pandas, scipy.sparse, numba, h5py, dask.local, matplotlib.figure"
+LIBRARIES = "numpy, pandas, scipy.sparse, numba, h5py"
 
 
 def rows(folder: Path) -> Iterator[tuple[str, str]]:
