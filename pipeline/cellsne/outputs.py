@@ -205,7 +205,7 @@ def _writers(run: StoredRun, names: Sequence[str]) -> Iterator[dict[str, Writer]
     # The cells' names are the largest thing that the outputs hold, so all share one copy.
     colors = colorings.input_colors
     writers: dict[str, Writer] = {
-        RESULT: lambda path: write_h5ad(result_of(run, colors=colors), path, tasks),
+        RESULT: lambda path: write_h5ad(result_of(run, colors=colors), path),
     }
     pool = ThreadPoolExecutor(max(tasks - 1, 1), thread_name_prefix="cellsne")
     # The report takes longest.

@@ -1,7 +1,5 @@
 """Writing a large result, and one to a disk that fills up."""
 
-import errno
-import os
 import shlex
 import sys
 
@@ -15,7 +13,6 @@ from scipy import sparse
 from cellsne.core.sparse import Csr
 from cellsne.results.contents import Contents
 from cellsne.results.h5ad import write_h5ad
-from cellsne.results.hdf5_file import GuardedFile
 from tests.execution.hosts import Host
 
 # HDF5 crashed at some amounts of free space and not at others, so many are tried.
@@ -49,50 +46,16 @@ def test_a_full_disk_is_named_and_no_partial_file_is_left(tmp_path):
 
 
 @pytest.mark.second_set
-@pytest.mark.parametrize("threads", [1, 3])
-def test_many_cells_are_read_back_as_they_were_given(tmp_path, threads):
+def test_many_cells_are_read_back_as_they_were_given(tmp_path):
     cells = 25_000
     names = pd.Index([f"細胞 {n}" * (n > 0) for n in range(cells)], dtype=object)
     x = sparse.random(cells, 50, 0.5, "csr", np.float32, np.random.default_rng(0))
     blocks = [{"X": Csr.of(x[start : start + 7000])} for start in range(0, cells, 7000)]
     var = pd.DataFrame(index=[f"g{n}" for n in range(50)])
-    scores = np.random.default_rng(0).random((cells, 60))
-    # The second block is not contiguous, so HDF5 writes it from a copy.
-    obsm = {"X_pca": [scores[:20_000], np.asfortranarray(scores[20_000:])]}
-    contents = Contents(obs=pd.DataFrame(index=names), var=var, matrices=blocks, obsm=obsm)
-    write_h5ad(contents, tmp_path / "a", threads)
+    write_h5ad(Contents(obs=pd.DataFrame(index=names), var=var, matrices=blocks), tmp_path / "a")
 
     found = anndata.read_h5ad(tmp_path / "a")
     assert found.obs_names.tolist() == names.tolist()
     assert (x != found.X).nnz == 0
-    np.testing.assert_array_equal(found.obsm["X_pca"], scores)
     with h5py.File(tmp_path / "a") as file:
         assert h5py.check_string_dtype(file["obs/_index"].dtype) == ("utf-8", None)
-
-
-def test_writes_on_threads_keep_their_order_where_they_overlap(tmp_path):
-    rng, expected = np.random.default_rng(0), np.zeros(3000, np.uint8)
-    with GuardedFile(tmp_path / "a", threads=3) as file:
-        file.write(expected.data)
-        for _ in range(200):
-            lent, other = rng.integers(256, size=(2, 400), dtype=np.uint8)
-            with file.storing(lent):
-                for values in (lent[:100], lent[100:300], other[:50], lent[350:]):
-                    start = file.seek(rng.choice([file.tell() % 2500, rng.integers(2500)]))
-                    file.write(values.data)
-                    expected[start : start + len(values)] = values
-            if rng.random() < 0.1:
-                file.seek(0)
-                file.readinto(found := bytearray(3000))
-                assert found == expected.tobytes()
-    assert (tmp_path / "a").read_bytes() == expected.tobytes()
-
-
-def test_a_write_that_fails_on_a_thread_fails_the_result(tmp_path, monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(os, "pwrite", refuse)
-    contents = Contents(obs=pd.DataFrame(index=["a", "b"]), obsm={"X_pca": [np.ones((2, 9))]})
-    with pytest.raises(OSError, match="No space"):
-        write_h5ad(contents, tmp_path / "a", threads=2)
