@@ -48,7 +48,7 @@ def test_a_stream_is_told_what_is_whole_and_is_not_started_when_all_is(tmp_path)
     told = []
     runner(tmp_path).stream("step", produce)
     runner(tmp_path).stream("step", produce)
-    (tmp_path / "stage/step/2/x/c.0").unlink()
+    (tmp_path / "stage/step/2.zip").unlink()
     assert join(Records(Rows, runner(tmp_path).stream("step", produce))).x.tolist() == [0, 1, 2, 3]
     assert told == [set(), {0, 1, 3}]
 
