@@ -54,6 +54,14 @@ class Groups:
         names = [f"{self.names[pair // width]}, {other.names[pair % width]}" for pair in present]
         return Groups(np.where(is_known, present.searchsorted(pairs), -1).astype(np.int32), names)
 
+    def determines(self, other: "Groups") -> bool:
+        """Whether the cells of each of these groups, if the other labels them, share its label."""
+        is_known = (self.codes >= 0) & (other.codes >= 0)
+        own, theirs = self.codes[is_known], other.codes[is_known]
+        of_group = np.zeros(len(self.names), theirs.dtype)
+        of_group[own] = theirs
+        return np.array_equal(of_group[own], theirs)
+
     def counts_by(self, other: "Groups") -> np.ndarray:
         """The cells in each of these groups (rows) and each of the other's (columns)."""
         shape = len(self.names) + 1, len(other.names) + 1

@@ -200,8 +200,8 @@ def _warn_of_conditions(columns: Columns, column: str, keep: np.ndarray) -> None
     found = {}
     for name in candidates:
         samples = Groups.of(obs[name][keep])
-        pairs = samples.crossed(groups)
-        if len(pairs.names) == len(samples.names) > 1 and pairs.sizes.sum() > keep.sum() / 2:
+        covers_most = np.mean((samples.codes >= 0) & (groups.codes >= 0)) > 1 / 2
+        if len(samples.names) > 1 and covers_most and samples.determines(groups):
             found[name] = len(samples.names)
     if found and len(groups.names) > 1:
         sample = max(found, key=found.__getitem__)

@@ -20,11 +20,6 @@ class BatchFindings(Record):
     findings: np.ndarray  # JSON
 
 
-def _determines(key: Groups, groups: Groups) -> bool:
-    """Whether all the cells with one value of the key are in one of the groups."""
-    return bool((np.count_nonzero(key.counts_by(groups), axis=1) <= 1).all())
-
-
 def check(run: Results) -> BatchFindings:
     obs = unnamed_obs(run)
     columns = {name: each for name, each in read_columns(obs).items() if isinstance(each, Groups)}
@@ -41,7 +36,7 @@ def check(run: Results) -> BatchFindings:
         for name, groups in columns.items():
             # What the user has asked to remove, or what is technical by its name, is no loss.
             is_unknown = not may_be_a_batch(name) and len(groups.names) < len(batches.all_sizes)
-            is_asked = name in keys or any(_determines(key, groups) for key in asked)
+            is_asked = name in keys or any(key.determines(groups) for key in asked)
             if not is_asked and (names_a_condition(name) or is_unknown):
                 fall = removed_difference(effect, batches.labels, groups)
                 confounded |= {name: fall} if fall else {}
