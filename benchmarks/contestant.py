@@ -99,12 +99,10 @@ def scanpy_components(path: str):
 
 
 def scanpy_cell_types(path: str) -> np.ndarray:
-    """From counts to clusters and markers. It also prints the seconds up to the PCs."""
+    """From counts to clusters and markers."""
     import scanpy as sc
 
-    began = time.perf_counter()
     adata = scanpy_components(path)
-    print(f"\ncomponents={time.perf_counter() - began}")
     # Its default at the size that is timed, named so that the small input warms it too.
     sc.pp.neighbors(adata, transformer="pynndescent")
     sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
@@ -115,6 +113,8 @@ def scanpy_cell_types(path: str) -> np.ndarray:
 def components(tool: str, path: str, threads: int) -> np.ndarray:
     if tool == "scanpy-types":
         return scanpy_cell_types(path)
+    if tool == "scanpy-pca":
+        return scanpy_components(path).obsm["X_pca"]
     import cellsne
     from cellsne.core.records import join
 
@@ -151,7 +151,7 @@ def main(tool: str, source: str, out: str, threads: str, extra: str = "2") -> No
         return scanpy_whole(source, out, int(threads))
     if tool == "brisc-whole":
         return brisc_whole(source, out, int(threads))
-    if tool in ("cellsne-pca", "scanpy-types"):
+    if tool in ("cellsne-pca", "scanpy-pca", "scanpy-types"):
         components(tool, extra, int(threads))
         work = partial(components, tool, source, int(threads))
     else:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks.measure import THREADS, WORK, atlas, files_in, measure, print_table
 
-# The system counts a process's reads as one sum, so those of the input are counted as they open.
+# The system gives only the sum of a process's reads, so those of the input are counted here.
 COUNTING = """
 import atexit, io, os, pathlib, sys
 from cellsne.cli.main import main
@@ -26,7 +26,8 @@ class Counted(io.FileIO):
         return size
 
 def counting(path, *args, **options):
-    return io.BufferedReader(Counted(path)) if str(path) == sys.argv[2] else opened(path, *args, **options)
+    is_input = str(path) == sys.argv[2]
+    return io.BufferedReader(Counted(path)) if is_input else opened(path, *args, **options)
 
 pathlib.Path.open = counting
 status = main()

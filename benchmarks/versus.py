@@ -101,21 +101,22 @@ class Contest:
     def simulated(self) -> None:
         self.maps(f"simulated-{HUNDRED_THOUSAND}", PEERS)
 
+    def components(self) -> None:
+        tools, counts = ("cellsne-pca", "scanpy-pca"), atlas(HUNDRED_THOUSAND)
+        ours, scanpy = (self.enter(tool, counts, atlas(3000))[0] for tool in tools)
+        rows = {"cellsne": (ours, ours), "Scanpy": (scanpy, ours)}
+        self.counts("100,000 cells, counts → PCs", rows)
+
     def whole(self) -> None:
         """After `simulated`, whose time for openTSNE it uses."""
         counts, name = atlas(HUNDRED_THOUSAND), f"simulated-{HUNDRED_THOUSAND}"
-        ours, scanpy = (
-            self.enter(tool, counts, atlas(3000))[0] for tool in ("cellsne-pca", "scanpy-types")
-        )
-        components = float(scanpy.output.rpartition("components=")[2].split()[0])
+        scanpy = self.enter("scanpy-types", counts, atlas(3000))[0]
         whole_command(atlas(20_000))
         whole, mapping = whole_command(counts), self.results["openTSNE", name]
         both = Measured(
             scanpy.seconds + mapping.seconds, max(scanpy.peak_bytes, mapping.peak_bytes), ""
         )
         rows = {
-            "counts → PCs, cellsne": (ours, ours),
-            "counts → PCs, Scanpy": (scanpy._replace(seconds=components), ours),
             "counts → map, clusters and markers, the whole `cellsne run`": (whole, whole),
             "counts → map, clusters and markers, Scanpy and openTSNE": (both, whole),
         }
@@ -186,7 +187,17 @@ class Contest:
 
 def main() -> None:
     usual, large = (
-        ["fashion", "simulated", "whole", "closest", "workers", "real", "small", "octree"],
+        [
+            "fashion",
+            "simulated",
+            "components",
+            "whole",
+            "closest",
+            "workers",
+            "real",
+            "small",
+            "octree",
+        ],
         ["growth", "million", "cytometry"],
     )
     parser = argparse.ArgumentParser(description=__doc__)

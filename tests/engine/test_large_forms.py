@@ -54,7 +54,8 @@ def test_zipped_blocks_have_the_same_bits_and_are_verified_and_repaired(
     reference, finished, tmp_path, monkeypatch, cli
 ):
     monkeypatch.setattr(runner, "ZIPPED_FROM", 2)
-    assert cli("reproduce", finished, "--out", zipped := tmp_path / "zipped").status == 0
+    zipped = tmp_path / "zipped"
+    assert cli("reproduce", finished, "--out", zipped).status == 0
     assert bits(zipped) == reference.bits
     [file] = zipped.glob("stages/pca-*/scores/1.zip")
     # The other run is as release 0.3 would have stored it, and is repaired with a zip file.

@@ -180,7 +180,7 @@ def _sample_columns(run: Results, samples: Groups) -> pd.DataFrame:
     one_cell[samples.codes[cells]] = cells
 
     def is_constant(name: Any) -> bool:
-        codes = obs[name].factorize()[0]
-        return np.array_equal(codes[cells], codes[one_cell][samples.codes[cells]])
+        codes, values = obs[name].factorize(use_na_sentinel=False)
+        return samples.determines(Groups(codes, list(values)))
 
     return obs.iloc[one_cell][list(filter(is_constant, obs))]
