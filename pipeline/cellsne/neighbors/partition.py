@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -87,10 +86,12 @@ class Partition:
 
     def runs(self, wanted: np.ndarray) -> Iterator[tuple[slice, District]]:
         """In each district, the range of groups that spans the wanted ones, and its cells."""
-        for number, (first, stop) in enumerate(pairwise(self.first_group.tolist())):
-            if len(found := first + np.flatnonzero(wanted[first:stop])):
-                rows = self.first_row[[found[0], found[-1] + 1]] - self.first_row[first]
-                yield slice(found[0], found[-1] + 1), self.districts[number].rows(*rows.tolist())
+        found = np.flatnonzero(wanted)
+        ends = np.searchsorted(found, self.first_group)
+        for number in np.flatnonzero(np.diff(ends)).tolist():
+            first, stop = found[ends[number]], found[ends[number + 1] - 1] + 1
+            rows = self.first_row[[first, stop]] - self.first_row[self.first_group[number]]
+            yield slice(first, stop), self.districts[number].rows(*rows.tolist())
 
     def cells(self, groups: np.ndarray) -> np.ndarray:
         """The rows of some groups, given in rising order."""

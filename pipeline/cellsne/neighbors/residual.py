@@ -1,6 +1,6 @@
 """The blocked search: each group of cells scans the groups around it, the nearest first.
 
-It is an inverted file with 8-bit residuals. `kernels.residual_scan` says how most pairs of two
+It is an inverted file with 8-bit residuals. `residual_scan` says how most pairs of two
 groups are ruled out unseen, and `calibration` how the recall asked for is reached.
 """
 
@@ -23,7 +23,7 @@ _ROUNDS = (1, 5, 25, 125)
 
 
 class Thresholds(Record):
-    alignment: np.ndarray  # see `kernels.residual_scan`
+    alignment: np.ndarray  # see `residual_scan`
     remoteness: np.ndarray
     # The rows on which recall is measured, with their true k-th squared distances.
     tested_row: np.ndarray
