@@ -49,11 +49,11 @@ class Layout:
         chunks = max(math.ceil(array.nbytes / CHUNK_BYTES), 1)
         return cls(array.dtype.name, array.shape, math.ceil(rows / chunks))
 
-    @property
+    @cached_property
     def is_text(self) -> bool:
         return self.dtype in _TEXT_KINDS
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return self.shape[0] if self.shape else 1
 
@@ -186,10 +186,10 @@ class StoredArray:
         checksums = (self._chunks(*batch)[1] for batch in layout.batches(0, layout.chunks))
         if google_crc32c.value(b"".join(each.tobytes() for each in checksums)) != digest:
             raise self._damaged("it holds the data of another array")
-        if layout.chunks > 1:
+        if layout.chunks and not layout.is_text:
             end = layout.chunks * (layout.chunk_bytes + CRC_BYTES)
             if self._fetch(layout.file, end) != layout.shard_index():
-                raise self._damaged("its index is damaged")
+                raise self._damaged("its file has a wrong ending")
 
     def _read_text(self) -> np.ndarray:
         from numcodecs import VLenUTF8
@@ -201,9 +201,9 @@ class StoredArray:
     def _chunks(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """A range of chunks, as checked rows of bytes, and their checksums."""
         layout = self.layout
-        if layout.chunks == 1:
+        if layout.is_text:
             stored = np.frombuffer(self._fetch(layout.file), np.uint8)[None]
-            if stored.size < CRC_BYTES + (0 if layout.is_text else layout.chunk_bytes):
+            if stored.size < CRC_BYTES:
                 raise self._damaged("its data is cut short")
             chunks, checksums = stored[:, :-CRC_BYTES].copy(), stored[:, -CRC_BYTES:]
         else:
