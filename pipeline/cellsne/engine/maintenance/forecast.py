@@ -6,7 +6,7 @@ Memory is what --memory itself plans by. Each stage says what else it takes.
 import math
 from dataclasses import dataclass
 
-from cellsne.engine import graph
+from cellsne.engine import graph, working_copy
 from cellsne.engine.sizing import WRITING, holds_all, least_memory, needs_of_run
 from cellsne.execution.budget import BASE, all_threads, budget
 from cellsne.settings import Settings
@@ -41,7 +41,8 @@ def forecast(size: Size, settings: Settings) -> Forecast:
     cores = all_threads(settings, workers)
     max_bytes = budget(settings, workers) if settings.memory else None
     costs = _costs(size, settings)
-    stages, stored, peak = [StageForecast(START, costs[START].seconds(cores), BASE, 0)], 0.0, 0.0
+    stages = [StageForecast(START, costs[START].seconds(cores), BASE, 0)]
+    stored, peak = working_copy.bytes_of(size, settings), 0.0
     for name, need in needs_of_run(size, settings).items():
         tasks = need.tasks_within(max_bytes, cores)
         memory = workers * BASE + need.total(tasks)
