@@ -19,7 +19,7 @@ from tests.support.runs import finished_blocks
 SAMPLES = Path(__file__).with_name("samples")
 UP_TO_P = {"filter", "normalize", "pca", "harmony", "neighbors", "sigma", "affinity"}
 CLASSIC = {"schedule": "classic"}
-EVERY_RELEASE = pytest.mark.parametrize("expected", ["0.2.0", "0.3.0"], indirect=True)
+EVERY_RELEASE = pytest.mark.parametrize("expected", ["0.2.0", "0.3.0", "0.4.0"], indirect=True)
 
 
 @pytest.fixture
@@ -44,6 +44,13 @@ def test_the_default_schedule_with_its_gaps_gives_the_released_bits(expected, na
     count, settings = MAPS[name]
     positions = cellsne.TSNE(**settings, close_gaps=False).fit_transform(cells(count))
     assert digest(positions) == expected["maps"][name]
+
+
+@pytest.mark.parametrize("expected", ["0.4.0"], indirect=True)
+@pytest.mark.parametrize("name", MAPS)
+def test_the_defaults_give_the_released_bits(expected, name):
+    count, settings = MAPS[name]
+    assert digest(cellsne.TSNE(**settings).fit_transform(cells(count))) == expected["maps"][name]
 
 
 def test_the_classic_schedule_gives_the_released_series(expected):

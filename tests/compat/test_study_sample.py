@@ -1,4 +1,4 @@
-"""Runs of two samples that release 0.3 wrote, with batches, doublets, names and a subset."""
+"""Runs of two samples that releases wrote, with batches, doublets, names and a subset."""
 
 import json
 import shutil
@@ -10,18 +10,21 @@ import pytest
 
 import cellsne
 
-SAMPLE = Path(__file__).with_name("samples") / "0.3.0-study.tar.xz"
+SAMPLES = Path(__file__).with_name("samples")
+EVERY_RELEASE = pytest.mark.parametrize("expected", ["0.3.0", "0.4.0"], indirect=True)
 
 
 @pytest.fixture
-def expected(tmp_path, monkeypatch):
-    with tarfile.open(SAMPLE) as archive:
+def expected(request, tmp_path, monkeypatch):
+    """Of release 0.3, unless the test names another."""
+    with tarfile.open(SAMPLES / f"{getattr(request, 'param', '0.3.0')}-study.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path / "sample")
     return json.loads(Path("expected.json").read_text())
 
 
 @pytest.mark.second_set
+@EVERY_RELEASE
 @pytest.mark.parametrize("name", ["flagged", "singlets", "part"])
 def test_it_opens_whole(expected, name, cli):
     result, released = cellsne.open(name).to_anndata(), expected["obs"][name]
@@ -32,6 +35,7 @@ def test_it_opens_whole(expected, name, cli):
     assert cli("verify", name).status == 0
 
 
+@EVERY_RELEASE
 @pytest.mark.parametrize("name", ["flagged", "singlets"])
 def test_reproduce_gives_the_released_bits(expected, name, cli):
     verdicts = cli("reproduce", name, "--input", "sheet.csv", "--out", "again").out
@@ -39,7 +43,8 @@ def test_reproduce_gives_the_released_bits(expected, name, cli):
     # The bits of the later stages rest on BLAS, and so on the kind of CPU.
     assert same >= {"ingest", "filter", "doublets", "normalize"}
     if "pca" in same:
-        assert same >= cellsne.open(name).finished.keys()
+        # The markers of the names were added by `label`, and are no part of the run.
+        assert same >= cellsne.open(name).finished.keys() - {"labels"}
 
 
 def test_the_same_command_keeps_the_names(expected, cli):
@@ -63,6 +68,6 @@ def test_released_names_survive_a_sample_that_repeats_their_barcodes(expected):
 
 def test_stored_names_of_format_2_still_find_their_cells(expected):
     run = cellsne.run("sheet.csv", "fresh", min_genes=5, n_pcs=4, until="pca")
-    shutil.copy(SAMPLE.with_name("labels-2.json"), "fresh/labels.json")
+    shutil.copy(SAMPLES / "labels-2.json", "fresh/labels.json")
     found = run.to_anndata().obs["cellsne_label"].dropna().astype(str).to_dict()
     assert found == {"cell3-a": "T cell", "cell7-a": "Tγδ", "cell3-b": "B cell"}

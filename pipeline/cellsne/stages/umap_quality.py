@@ -1,5 +1,6 @@
 """The umap_quality stage: the UMAP, scored as the t-SNE map is, so that the two can be compared."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -48,6 +49,8 @@ STAGE: Stage[UmapQuality] = Stage(
     summary=_summary,
     reads=(umap.STAGE, quality.STAGE),
     settings=("umap",),
+    # It keeps no block to compare.
+    same_result=operator.eq,
     applies=umap.STAGE.applies,
     memory=quality.STAGE.memory,
     is_exclusive=True,

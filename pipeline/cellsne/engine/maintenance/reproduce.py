@@ -67,17 +67,15 @@ def compare(original: Storage, copy: Storage) -> dict[str, bool | None]:
     verdicts: dict[str, bool | None] = {}
     for stage in graph.of_run():
         name = stage.name
+        if stage.same_result and name in ours and name in theirs:
+            places = (copy, ours[name]), (original, theirs[name])
+            if all(results := [find_result(*at, stage.result) for at in places]):
+                verdicts[name] = stage.same_result(*results)
+                continue
         if name not in ours or not (new := _blocks(copy, ours[name])):
             continue
         old = _blocks(original, theirs[name]) if name in theirs else {}
         expected, found = ({at: b.digests() for at, b in each.items()} for each in (old, new))
-        if old and stage.same_result:
-            results = (
-                find_result(*at, stage.result)
-                for at in [(copy, ours[name]), (original, theirs[name])]
-            )
-            verdicts[name] = stage.same_result(*results)
-            continue
         # Arrays that a later release added are not compared.
         same = (
             at in new
