@@ -192,3 +192,14 @@ def test_handles_stay_small_however_many_blocks_there_are(tmp_path):
     assert len(list(blocks)) == 50_000
     assert len(pickle.dumps(blocks)) < 500
     assert pickle.loads(pickle.dumps(blocks))[-1] == blocks[49_999]
+
+
+def test_removing_a_step_follows_no_link(tmp_path):
+    storage, (_, files) = open_storage(tmp_path / "run"), small_block(tmp_path / "elsewhere")
+    small_block(tmp_path / "run/step")
+    for link in ("run/link", "run/step/link"):
+        (tmp_path / link).symlink_to(tmp_path / "elsewhere")
+    for name in ("link", "step", "absent"):
+        storage.remove_on_threads(name, 2)
+    assert storage.children() == []
+    assert all(file.exists() for file in files)

@@ -69,6 +69,4 @@ def read_only(source: Source) -> Source:
 
 def remove(storage: Storage, threads: int) -> None:
     with suppress(StorageError):
-        for folder in storage.children(FOLDER):
-            storage.remove_on_threads(f"{FOLDER}/{folder}", threads)
-        storage.remove(FOLDER)
+        storage.remove_on_threads(FOLDER, threads)

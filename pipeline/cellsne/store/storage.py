@@ -178,8 +178,9 @@ class Storage:
 
     def remove_on_threads(self, name: str, threads: int) -> None:
         """Deletes a folder of large files, each of which takes the system a while."""
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(self.remove, (f"{name}/{each}" for each in self.children(name))))
+        if self.local and not (self.local / name).is_symlink():
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(self.remove, self.sizes(name)))
         self.remove(name)
 
     def move(self, name: str, new: str) -> None:
