@@ -14,6 +14,8 @@ import pytest
 import cellsne
 from cellsne.readers.io.files import File
 from cellsne.simulate import write_atlas
+from cellsne.store.blocks import StoredBlock
+from cellsne.store.storage import open_storage
 from tests.readers import writers
 from tests.support.runs import FLAGS, GENES, SETTINGS, bits, command
 
@@ -146,9 +148,18 @@ def test_a_file_that_is_written_again_is_not_read_from_what_was_kept(s3):
         assert File.at("s3://lab/twice").head(9) == content
 
 
-def test_a_changed_result_on_s3_can_be_set_aside(s3):
-    from cellsne.store.storage import open_storage
+@pytest.mark.parametrize("zipped", [False, True])
+def test_a_block_that_is_cut_short_on_s3_counts_as_damaged(s3, zipped):
+    block = StoredBlock(open_storage(f"s3://lab/cut-{zipped}"), "0")
+    block.write({"x": np.arange(50_000)}, zipped=zipped)
+    assert block.damage() is None
+    name = "0.zip" if zipped else "0/x/c.0"
+    for length in (2000, 0):
+        block.storage.write(name, [block.storage.read(name)[:length]])
+        assert block.damage()
 
+
+def test_a_changed_result_on_s3_can_be_set_aside(s3):
     storage = open_storage("s3://lab/moved")
     storage.write("result.h5ad", [b"mine"])
     storage.move("result.h5ad", "result.changed-0.h5ad")
@@ -158,8 +169,6 @@ def test_a_changed_result_on_s3_can_be_set_aside(s3):
 
 def test_one_driver_alone_holds_a_folder_on_s3(s3):
     from cellsne.store.lock import Lock
-    from cellsne.store.storage import open_storage
-
     storage = open_storage("s3://lab/locked")
     assert [storage.create("file", content) for content in (b"first", b"second")] == [True, False]
     with Lock(storage), pytest.raises(cellsne.InputError, match="in use"), Lock(storage):

@@ -1,6 +1,7 @@
 """The stages up to the representation, run in memory, and small inputs for them."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,9 @@ def preprocess(data, until="harmony", **given):
         if stage.applies(settings):
             declared = tuple(stage.columns(settings))
             columns = Columns(Results(settings, finished), declared) if declared else None
-            context = Context(settings, finished, runner, columns, inputs, Path("unused"))
-            finished[stage.name] = stage.compute(context)
+            with TemporaryDirectory() as scratch:
+                context = Context(settings, finished, runner, columns, inputs, Path(scratch))
+                finished[stage.name] = stage.compute(context)
         if stage.name == until:
             break
     return Results(settings, finished)

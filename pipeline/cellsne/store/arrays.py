@@ -188,7 +188,8 @@ class StoredArray:
             raise self._damaged("it holds the data of another array")
         if layout.chunks and not layout.is_text:
             end = layout.chunks * (layout.chunk_bytes + CRC_BYTES)
-            if self._fetch(layout.file, end) != layout.shard_index():
+            # From the last checksum on, so that the range is never empty.
+            if self._fetch(layout.file, end - CRC_BYTES)[CRC_BYTES:] != layout.shard_index():
                 raise self._damaged("its file has a wrong ending")
 
     def _read_text(self) -> np.ndarray:

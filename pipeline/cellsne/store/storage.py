@@ -289,7 +289,13 @@ class RemoteStorage(Storage):
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
         with self._request("read", name) as (fs, path):
-            return fs.cat_file(path, start=start or None, end=stop)
+            try:
+                return fs.cat_file(path, start=start or None, end=stop)
+            except OSError as error:
+                # S3 refuses a range that begins past the end, where a disk gives nothing.
+                if error.errno == errno.EINVAL and fs.size(path) <= start:
+                    return b""
+                raise
 
     def read_into(self, name: str, start: int, buffers: Sequence[memoryview]) -> bool:
         return self._read_and_copy(name, start, buffers)
