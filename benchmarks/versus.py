@@ -8,6 +8,7 @@ import shutil
 import statistics
 import sys
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -125,25 +126,33 @@ class Contest:
     def closest(self) -> None:
         """The fastest other tool that goes from counts to a map, clusters and markers."""
         counts, name = atlas(HUNDRED_THOUSAND), f"simulated-{HUNDRED_THOUSAND}"
-        # The first round fills the caches of both.
-        rounds = [(whole_command(counts), *self.enter("brisc-whole", counts)) for _ in range(4)][1:]
-        ours, theirs, (out, *_) = zip(*rounds, strict=True)
-        run, types = cellsne.open(WORK / "run"), labels(name)
-        found = {
-            "cellsne": (ours, run.map.positions, run["clusters"].partitions[0].cluster),
-            "brisc": (theirs, np.load(out)[:, :2], np.load(out)[:, 2].astype(int)),
-        }
-        judge, base = Judge(np.load(matrix(name)), types), statistics.median_low(ours)
+        as_brisc = "--gene-method", "seurat_v3", "--scale"
+
+        def ours(*flags: str) -> tuple[Measured, np.ndarray, np.ndarray]:
+            done = whole_command(counts, "--threads", THREADS, *flags)
+            run = cellsne.open(WORK / "run")
+            return done, run.map.positions, run["clusters"].partitions[0].cluster
+
+        def theirs() -> tuple[Measured, np.ndarray, np.ndarray]:
+            done, out = self.enter("brisc-whole", counts)
+            return done, np.load(out)[:, :2], np.load(out)[:, 2].astype(int)
+
+        tools = {"cellsne": ours, " ".join(as_brisc): partial(ours, *as_brisc), "brisc": theirs}
+        rounds = [{tool: run() for tool, run in tools.items()} for _ in range(3)]
+        times = {tool: statistics.median_low(each[tool][0] for each in rounds) for tool in tools}
+        types = labels(name)
+        judge = Judge(np.load(matrix(name)), types)
         rows = (
             (
                 tool,
-                *figures(statistics.median_low(times), base),
-                *judge(positions).values(),
+                *figures(times[tool], times["cellsne"]),
+                judge.middle_scale(positions)[1],
                 adjusted_mutual_info_score(types, clusters),
             )
-            for tool, (times, positions, clusters) in found.items()
+            for tool, (_, positions, clusters) in rounds[0].items()
         )
-        header = "tool", "seconds", "peak GiB", "time / cellsne's", *COLUMNS, "AMI"
+        # The tools have other components, so only the simulated types can judge both.
+        header = "tool", "seconds", "peak GiB", "time / cellsne's", "1% of own type", "AMI"
         print_table("100,000 cells from counts, start-up included (median of 3)", header, rows)
 
     def workers(self) -> None:

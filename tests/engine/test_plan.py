@@ -7,8 +7,10 @@ import pytest
 
 import cellsne
 from cellsne import InputError
-from cellsne.engine.request import as_inputs
-from cellsne.engine.sizing import check_fit, peek
+from cellsne.engine import sizing
+from cellsne.engine.driver import identify
+from cellsne.engine.request import Request, as_inputs
+from cellsne.engine.sizing import check_fit, glance, peek
 from cellsne.settings import Settings
 from cellsne.stages.contract import Size
 from tests.readers.writers import WRITERS, counts
@@ -51,6 +53,23 @@ def test_only_a_table_is_read_before_a_plausible_budget_is_refused(kind, stages,
         cellsne.run(source, tmp_path / "run", memory="450MiB", n_genes=3000, **SMALL)
     made = [path.name.partition("-")[0] for path in tmp_path.glob("run/stages/*-*")]
     assert made == stages
+
+
+def test_a_study_is_sized_from_a_few_samples_but_refused_only_from_all(tmp_path, monkeypatch):
+    files = [tmp_path / f"s{number:02}.h5ad" for number in range(16)]
+    for number, file in enumerate(files):
+        adata = counts(20 if number % 2 else 60, 40)
+        adata.obs_names = [f"{file.stem}-{name}" for name in adata.obs_names]
+        adata.write_h5ad(file)
+    assert glance(as_inputs(files), Settings(memory="1GiB", **SMALL), 0).input_cells == 16 * 60
+
+    def refuse_the_estimate(size, *given):
+        if size.input_cells > 8 * 80:
+            raise InputError("Too many.", "Give more.")
+
+    monkeypatch.setattr(sizing, "check_fit", refuse_the_estimate)
+    request = Request.of(files, tmp_path / "run", {"memory": "1GiB", **SMALL})
+    assert identify(request, 0).size.input_cells == 8 * 80
 
 
 def test_a_subset_is_not_refused_for_the_cells_that_it_may_leave_out():

@@ -169,6 +169,7 @@ def test_a_changed_result_on_s3_can_be_set_aside(s3):
 
 def test_one_driver_alone_holds_a_folder_on_s3(s3):
     from cellsne.store.lock import Lock
+
     storage = open_storage("s3://lab/locked")
     assert [storage.create("file", content) for content in (b"first", b"second")] == [True, False]
     with Lock(storage), pytest.raises(cellsne.InputError, match="in use"), Lock(storage):

@@ -106,4 +106,6 @@ def _print(planned: "Forecast", settings: Settings) -> None:
         verdict = f", so {settings.memory} would be refused"
     print(f"The least --memory is {math.ceil(least / 2**20)}MiB{verdict}.")
     print(f"The run folder reaches {format_size(planned.peak_disk)} with its working files.")
-    print("Times are forecasts for a 2017 server core; a recent one is about twice as fast.")
+    print(
+        "Times are forecasts for a 2021 server core; allow a factor of two for other CPUs and data."
+    )

@@ -25,6 +25,7 @@ from cellsne.engine.sizing import (
     check_fit,
     column_load,
     could_fit_any,
+    glance,
     peek,
 )
 from cellsne.engine.stored import StoredRun
@@ -334,8 +335,10 @@ def preflight(request: Request, thorough: bool) -> Size | None:
 def identify(request: Request, local_workers: int) -> Identity:
     """The stamps are taken first, so that a change during the hashing is noticed."""
     settings = request.settings
-    size = preflight(request, thorough=settings.memory is not None)
-    if size is None and settings.memory is not None and not could_fit_any(settings, local_workers):
+    has_budget = settings.memory is not None
+    size = glance(request.inputs, settings, local_workers) if has_budget else None
+    size = preflight(request, thorough=has_budget and size is None) or size
+    if size is None and has_budget and not could_fit_any(settings, local_workers):
         # Even reading it into the run folder would exceed the budget.
         size = peek(request.inputs, settings, at_any_cost=True)
     if size:

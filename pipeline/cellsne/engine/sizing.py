@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,8 +16,9 @@ from cellsne.engine import graph
 from cellsne.errors import InputError
 from cellsne.execution.budget import BASE, MIB, MemoryEstimate, budget
 from cellsne.readers import opening
-from cellsne.readers.dataset import Dataset
+from cellsne.readers.dataset import Context, Dataset
 from cellsne.readers.matrices.containers import StoredMatrix
+from cellsne.readers.samples.combine import Sample
 from cellsne.readers.samples.selection import Selection
 from cellsne.settings import Settings
 from cellsne.settings.execution import format_size
@@ -35,6 +37,7 @@ _LATE_TOLERANCE = 1.1
 MOST_NONZEROS = 250_000_000
 _EDGES_A_CELL = 40
 _MOST_PEEKED_TEXT = 16 * MIB
+_GLANCED_SAMPLES = 8
 _USUAL_COLUMN_BYTES = 100
 _SMALLEST = Size(cells=2, input_cells=2, genes=1, nonzeros=1)
 
@@ -50,22 +53,44 @@ def peek(inputs: Inputs, settings: Settings, *, at_any_cost: bool = False) -> Si
     # Large tables are joined only once they are known to fit, and then only once.
     is_joined = metadata.text_bytes(settings) <= _MOST_PEEKED_TEXT
     with opening.scratch_context(settings if is_joined else settings.updated(obs=None)) as context:
-        samples = opening.open_samples(source, context)
-        datasets = [sample.dataset for sample in samples]
-        cells = sum(len(dataset.obs) for dataset in datasets)
-        if cells > 1:
-            perplexities(settings, cells, quiet=True)
-        if any(dataset.entries is not None for dataset in datasets):
-            genes = max(Selection.of(dataset, context).width for dataset in datasets)
-            mean = sum(map(_entries, datasets)) / cells
-            size = Size(cells, cells, genes, mean, is_filtered=False, is_in_place=False)
-            return bounded(size, settings)
-        combined = opening.assemble(samples, context)
-        if is_joined:
-            _require_columns(combined.obs, settings)
-        nonzeros = _sampled_nonzeros(combined.rows, cells)
-        [only, *others] = (dataset.matrix for dataset in datasets)
-        is_in_place = not others and isinstance(only, StoredMatrix) and only.is_quick()
+        return _size_of(opening.open_samples(source, context), context, settings, is_joined)
+
+
+def glance(inputs: Inputs, settings: Settings, workers: int) -> Size | None:
+    """The size of a large study, estimated from a few of its samples, if that fits the budget.
+
+    Opening every sample on one thread takes as long as ingest. A refusal is left to `peek`.
+    """
+    if not isinstance(inputs[0], str):
+        return None
+    with suppress(InputError), opening.scratch_context(settings.updated(obs=None)) as context:
+        found = opening.find_samples(for_readers(inputs), context)
+        some = found[:: max(len(found) // _GLANCED_SAMPLES, 1)]
+        if len(some) < len(found) and all(each.format.opens_quickly for each in found):
+            datasets = [opening.open_sample(each, context) for each in some]
+            size = _size_of(opening.as_samples(some, datasets, context), context, settings, False)
+            kept, cells = (n * len(found) // len(some) for n in (size.cells, size.input_cells))
+            check_fit(size := replace(size, cells=kept, input_cells=cells), settings, workers)
+            return size
+    return None
+
+
+def _size_of(samples: list[Sample], context: Context, settings: Settings, is_joined: bool) -> Size:
+    datasets = [sample.dataset for sample in samples]
+    cells = sum(len(dataset.obs) for dataset in datasets)
+    if cells > 1:
+        perplexities(settings, cells, quiet=True)
+    if any(dataset.entries is not None for dataset in datasets):
+        genes = max(Selection.of(dataset, context).width for dataset in datasets)
+        mean = sum(map(_entries, datasets)) / cells
+        size = Size(cells, cells, genes, mean, is_filtered=False, is_in_place=False)
+        return bounded(size, settings)
+    combined = opening.assemble(samples, context)
+    if is_joined:
+        _require_columns(combined.obs, settings)
+    nonzeros = _sampled_nonzeros(combined.rows, cells)
+    [only, *others] = (dataset.matrix for dataset in datasets)
+    is_in_place = not others and isinstance(only, StoredMatrix) and only.is_quick()
     least = _least_genes(settings, combined.values in ("counts", "fractional"))
     kept = int(cells * np.mean(nonzeros >= least))
     return Size(

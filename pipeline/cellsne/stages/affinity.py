@@ -41,7 +41,7 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
 
 def _work(size: Size, settings: Settings) -> Work | None:
     edges = size.cells * neighbors.degree(size, settings)
-    work = Work(1.2e-7 * edges, 0.2, 0.15, BYTES_OF_P * edges, 2 * edges)
+    work = Work(4.7e-8 * edges, 0.1, 0.08, BYTES_OF_P * edges, 2 * edges)
     return work if neighbors.is_measured(size, settings) else None
 
 

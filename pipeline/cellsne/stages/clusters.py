@@ -70,7 +70,7 @@ def _methods(run: Results) -> Iterator[str]:
 
 
 def _work(size: Size, settings: Settings) -> Work:
-    return Work(1.4e-5 * size.cells * size.cache_penalty, 0.1, 0.07, 4 * size.cells)
+    return Work(1.05e-5 * size.cells * size.cache_penalty, 0.1, 0.05, 4 * size.cells)
 
 
 STAGE: Stage[Clusters] = Stage(

@@ -178,5 +178,5 @@ STAGE: Stage[Doublets] = Stage(
     obs=_obs,
     obs_names=lambda settings: _COLUMNS,
     methods=_methods,
-    work=lambda size, settings: Work(2e-4 * size.cells, 0.3, 0.02, 18 * size.input_cells),
+    work=lambda size, settings: Work(1.7e-4 * size.cells, 0.3, 0.02, 18 * size.input_cells),
 )

@@ -94,9 +94,9 @@ def _work(size: Size, settings: Settings) -> Work | None:
     if not (is_default and neighbors.is_measured(size, settings)):
         return None
     edges = size.cells * neighbors.degree(size, settings)
-    steps = 3e-5 * size.cells + 3.3e-7 * edges * size.cache_penalty
+    steps = 1.65e-5 * size.cells + 1.8e-7 * edges * size.cache_penalty
     held = affinity.BYTES_OF_P * edges * samples_edges(settings, size.cells)
-    return Work(steps, 0.5, 0.037, 4 * settings.dims * size.cells, cached=held)
+    return Work(steps, 0.2, 0.047, 4 * settings.dims * size.cells, cached=held)
 
 
 STAGE: Stage[Embedding] = Stage(

@@ -403,7 +403,7 @@ def _methods(run: Results) -> Iterator[str]:
 def _work(size: Size, settings: Settings) -> Work:
     if settings.use_rep:
         return Work(0, 0, 0)
-    return Work(1.5e-8 * size.entries, 0.2, 0.08, 85 * size.input_cells)
+    return Work(9e-9 * size.entries, 0.1, 0.08, 85 * size.input_cells)
 
 
 STAGE: Stage[Filtered] = Stage(

@@ -86,7 +86,7 @@ def _methods(run: Results) -> Iterator[str]:
 
 def _work(size: Size, settings: Settings) -> Work | None:
     values = size.cells * size.dims(settings)
-    work = Work(1e-6 * values, 1, 0.1, 4 * values, 4 * values * fit.MOST_ROUNDS)
+    work = Work(1.8e-7 * values, 0.5, 0.1, 4 * values, 4 * values * fit.MOST_ROUNDS)
     return None if settings.batch_method == "harmonypy" else work
 
 

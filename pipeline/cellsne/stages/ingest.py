@@ -21,7 +21,7 @@ from cellsne.readers.contract import Found
 from cellsne.readers.dataset import Context, clean_rows
 from cellsne.readers.matrices.chunked import StoredChunks
 from cellsne.readers.matrices.containers import StoredMatrix
-from cellsne.readers.matrices.delta_rows import DeltaRows
+from cellsne.readers.matrices.delta_rows import BYTES_AN_ENTRY, DeltaRows
 from cellsne.readers.matrices.held import NAME, Computed, is_anndata
 from cellsne.readers.matrices.sparse import move_columns
 from cellsne.readers.opening import (
@@ -279,8 +279,12 @@ def _same_input(ours: Source, theirs: Source) -> bool:
 
 
 def _work(size: Size, settings: Settings) -> Work:
-    cells, copied = size.input_cells, 0 if size.is_in_place else size.entries
-    return Work(3.5e-6 * cells + 4e-8 * copied, 0.2, 1, 17 * cells + 5 * copied)
+    cells = size.input_cells
+    if size.is_in_place:
+        return Work(1.2e-6 * cells, 0.2, 1, 17 * cells)
+    # As for Cell Ranger's HDF5 files. Text takes several times as long.
+    stored = 70 * cells + BYTES_AN_ENTRY * size.entries
+    return Work(4e-6 * cells + 4e-8 * size.entries, 0.2, 0.3, stored)
 
 
 STAGE = contract.Stage(

@@ -320,7 +320,7 @@ def _methods(run: Results) -> Iterator[str]:
 
 
 def _work(size: Size, settings: Settings) -> Work:
-    return Work(4.8e-8 * size.entries, 0.5, 0.09, min(4 * size.entries, 6e7), 2.3 * size.entries)
+    return Work(2.4e-8 * size.entries, 0.2, 0.1, min(4 * size.entries, 6e7), 2.3 * size.entries)
 
 
 STAGE: Stage[Markers] = Stage(

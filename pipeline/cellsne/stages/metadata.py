@@ -86,5 +86,5 @@ STAGE = Stage(
     applies=lambda settings: bool(settings.obs),
     memory=_memory,
     role="metadata",
-    work=lambda size, settings: Work(3e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
+    work=lambda size, settings: Work(1.5e-6 * size.input_cells, 0.1, 1, 17 * size.input_cells),
 )

@@ -87,8 +87,8 @@ def is_measured(size: Size, settings: Settings) -> bool:
 def _work(size: Size, settings: Settings) -> Work | None:
     cells, values = size.cells, size.cells * size.dims(settings)
     # Each cell scans a share of its class, and classes grow with the atlas.
-    search = 1.35e-6 * values * (cells / 1e6) ** (0.45 if cells > 1e6 else 0.15)
-    work = Work(search, 0.5, 0.085, 8 * cells * degree(size, settings), 10 * values)
+    search = 7e-7 * values * (cells / 1e6) ** (0.45 if cells > 1e6 else 0.15)
+    work = Work(search, 0.3, 0.06, 8 * cells * degree(size, settings), 10 * values)
     return work if is_measured(size, settings) else None
 
 

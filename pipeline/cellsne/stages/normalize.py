@@ -251,7 +251,7 @@ def _methods(run: Results) -> Iterator[str]:
 def _work(size: Size, settings: Settings) -> Work:
     if settings.use_rep:
         return Work(0, 0, 0)
-    return Work(1.8e-8 * size.entries, 0.2, 0.11, 2 * size.chosen_entries(settings))
+    return Work(5.5e-9 * size.entries, 0.2, 0.13, 2 * size.chosen_entries(settings))
 
 
 STAGE: Stage[Normalized] = Stage(

@@ -184,8 +184,8 @@ def _methods(run: Results) -> Iterator[str]:
 def _work(size: Size, settings: Settings) -> Work:
     stored = 4 * size.cells * size.dims(settings)
     if settings.use_rep:
-        return Work(2e-8 * size.entries, 0.1, 0.05, stored)
-    return Work(1.6e-7 * size.chosen_entries(settings), 0.7, 0.06, stored)
+        return Work(1e-8 * size.entries, 0.1, 0.05, stored)
+    return Work(8e-8 * size.chosen_entries(settings), 0.3, 0.07, stored)
 
 
 STAGE: Stage[Components] = Stage(

@@ -46,9 +46,9 @@ class Layout:
 
 
 class Work(NamedTuple):
-    """What a stage is expected to take. Seconds are those of a Zen 1 core.
+    """What a stage is expected to take. Seconds are those of a Zen 3 core.
 
-    The factors are fitted to the runs of `benchmarks/scale.py` and `benchmarks/serial.py`.
+    The factors are fitted to the runs of a million cells in `benchmarks/serial.py` and `study.py`.
     """
 
     core_seconds: float

@@ -102,5 +102,5 @@ STAGE: Stage[Suggested] = Stage(
         f"set limits for each of {len(found.by_sample.limits):,} samples, as qc.csv lists"
     ],
     tables={"qc.csv": _table},
-    work=lambda size, settings: Work(8e-9 * size.entries, 0.1, 0.1, 28 * size.input_cells),
+    work=lambda size, settings: Work(4e-9 * size.entries, 0.1, 0.1, 28 * size.input_cells),
 )

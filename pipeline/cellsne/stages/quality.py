@@ -261,7 +261,7 @@ def _details(run: Results) -> Iterator[str]:
 
 
 def _work(size: Size, settings: Settings) -> Work:
-    return Work(2.3e-7 * size.cells * size.dims(settings), 0.3, 0.2, 16 * size.cells)
+    return Work(1.2e-7 * size.cells * size.dims(settings), 0.2, 0.17, 16 * size.cells)
 
 
 STAGE: Stage[Quality] = Stage(

@@ -165,5 +165,5 @@ STAGE: Stage[Scores] = Stage(
     obs_names=lambda settings: [*_sets(settings), *[PHASE] * (CYCLE in settings.score)],
     methods=_methods,
     chosen=lambda run: {"score": tuple(run[STAGE].sizes)},
-    work=lambda size, settings: Work(2e-8 * size.entries, 0.2, 0.05, 8 * size.cells),
+    work=lambda size, settings: Work(1.2e-8 * size.entries, 0.2, 0.05, 8 * size.cells),
 )

@@ -33,7 +33,7 @@ def _methods(run: Results) -> Iterator[str]:
 
 
 def _work(size: Size, settings: Settings) -> Work:
-    return Work(3e-8 * size.cells * neighbors.degree(size, settings), 0.1, 0.16, 16 * size.cells)
+    return Work(1e-8 * size.cells * neighbors.degree(size, settings), 0.1, 0.14, 16 * size.cells)
 
 
 STAGE: Stage[Bandwidths] = Stage(

@@ -80,7 +80,7 @@ def _memory(size: Size, settings: Settings) -> MemoryEstimate:
 def _work(size: Size, settings: Settings) -> Work | None:
     if settings.umap_neighbors > neighbors.degree(size, settings) + 1:
         return None
-    return Work(4e-5 * size.cells * size.cache_penalty, 0.6, 0.05, 4 * settings.dims * size.cells)
+    return Work(2e-5 * size.cells * size.cache_penalty, 0.3, 0.05, 4 * settings.dims * size.cells)
 
 
 STAGE: Stage[Umap] = Stage(

@@ -62,7 +62,8 @@ def _costs(size: Size, settings: Settings) -> dict[str, Work]:
     written = 8 * (whole + size.chosen_entries(settings)) + 4 * cells * size.dims(settings)
     of_stages = {stage.name: stage.work(size, settings) for stage in graph.requested(settings)}
     return {
-        START: Work(3e-9 * size.entries, 2, 0.04),
+        # The hash. An input that is not read in place is usually compressed.
+        START: Work(3e-9 * size.entries * (1 if size.is_in_place else 0.2), 1.2, 0.02),
         **{name: work for name, work in of_stages.items() if work},
-        WRITING: Work(1.5e-8 * whole + 1e-5 * cells, 2.5, 0.8, written),
+        WRITING: Work(1.5e-8 * whole + 5e-6 * cells, 0.6, 0.58, written),
     }

@@ -34,7 +34,8 @@ def find_column(frame: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None
     for name in names:
         if name in columns:
             column = frame[columns[name]].astype(object)
-            return column.where(column.notna(), "").map(str)
+            is_text = pd.api.types.infer_dtype(column, skipna=False) == "string"
+            return column if is_text else column.where(column.notna(), "").map(str)
     return None
 
 
@@ -69,7 +70,9 @@ def gene_symbols(var: pd.DataFrame) -> list[str]:
     column = find_column(var, _SYMBOL_COLUMNS)
     if column is None:
         return var.index.tolist()
-    return [symbol or name for symbol, name in zip(column, var.index, strict=True)]
+    return [
+        symbol or name for symbol, name in zip(column.tolist(), var.index.tolist(), strict=True)
+    ]
 
 
 def turned_into_dates(var: pd.DataFrame) -> list[str]:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ def separate(dataset: Dataset, context: Context, *, guess: bool) -> Dataset:
         of_cells, of_genes = _guess_among_genes(dataset, context), _guess_among_cells(cells)
     unassigned = np.zeros(len(features), bool)
     if context.rules.drops_unassigned_reads:
-        unassigned[:] = list(map(UNASSIGNED.fullmatch, features.tolist()))
+        unassigned[:] = _are_unassigned(tuple(features.tolist()))
     if unassigned.any():
         context.note(
             f"{dataset.name}: left out {listed(features[unassigned])}, which count reads that "
@@ -57,6 +57,12 @@ def separate(dataset: Dataset, context: Context, *, guess: bool) -> Dataset:
                 f"{dataset.name}: took {listed(names, 20)} as annotations of the {what}.{how}"
             )
     return moved(dataset, of_cells, of_genes, dropped=unassigned)
+
+
+# The samples of a study nearly always have the same features.
+@lru_cache(maxsize=2)
+def _are_unassigned(features: tuple[str, ...]) -> np.ndarray:
+    return np.array([UNASSIGNED.fullmatch(name) is not None for name in features], bool)
 
 
 def moved(

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -84,7 +84,16 @@ class Selection:
 def _declared_types(var: pd.DataFrame) -> pd.Series | None:
     declared = genes.find_column(var, ("featuretypes", "featuretype"))
     # CELLxGENE has a column of this name for biotypes, all of which are genes.
-    return None if declared is None or "protein_coding" in set(declared) else declared
+    return None if declared is None or "protein_coding" in declared.tolist() else declared
+
+
+# The samples of a study nearly always have the same features.
+@lru_cache(maxsize=2)
+def _control_types(names: tuple[str, ...], symbols: tuple[str, ...]) -> tuple[str | None, ...]:
+    return tuple(
+        control_type(name) or (None if symbol == name else control_type(symbol))
+        for name, symbol in zip(names, symbols, strict=True)
+    )
 
 
 def feature_types(var: pd.DataFrame, context: Context) -> pd.Series | None:
@@ -92,11 +101,7 @@ def feature_types(var: pd.DataFrame, context: Context) -> pd.Series | None:
     declared = _declared_types(var)
     if not context.rules.infers_feature_types:
         return declared
-    pairs = zip(var.index, genes.gene_symbols(var), strict=True)
-    controls = [
-        control_type(name) or (None if symbol == name else control_type(symbol))
-        for name, symbol in pairs
-    ]
+    controls = _control_types(tuple(var.index.tolist()), tuple(genes.gene_symbols(var)))
     if not any(controls):
         return declared
     # Parse has the genome where Cell Ranger has the type.
@@ -121,7 +126,7 @@ def _kept_types(dataset: Dataset, context: Context) -> np.ndarray:
     everything = np.ones(len(dataset.var), bool)
     if wanted == ("all",) or (types is None and wanted in ((), (_GENES,))):
         return everything
-    offered = Counter(() if types is None else types)
+    offered = Counter(() if types is None else types.tolist())
     spelling = {genes.simplified(name): name for name in offered}
     for name in wanted:
         if genes.simplified(name) not in spelling:
@@ -155,7 +160,7 @@ def _kept_genome(dataset: Dataset, context: Context) -> np.ndarray:
     if genomes is None and wanted is not None:
         # Cell Ranger's text files name the genome only in a prefix, as in mm10___Xkr4.
         genomes = dataset.var.index.to_series().str.extract(r"^([^_]+)_", expand=False).fillna("")
-    offered = [] if genomes is None else sorted(set(genomes) - {""})
+    offered = [] if genomes is None else sorted(set(genomes.tolist()) - {""})
     if genomes is None or wanted is None:
         if len(offered) > 1:
             context.note(f"{dataset.name}: kept the genomes {listed(offered)}. --genome picks one.")
