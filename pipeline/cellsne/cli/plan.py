@@ -107,5 +107,5 @@ def _print(planned: "Forecast", settings: Settings) -> None:
     print(f"The least --memory is {math.ceil(least / 2**20)}MiB{verdict}.")
     print(f"The run folder reaches {format_size(planned.peak_disk)} with its working files.")
     print(
-        "Times are forecasts for a 2021 server core; allow a factor of two for other CPUs and data."
+        "Times are those of a 2021 server core. Other CPUs and data can halve or double them."
     )
