@@ -106,6 +106,4 @@ def _print(planned: "Forecast", settings: Settings) -> None:
         verdict = f", so {settings.memory} would be refused"
     print(f"The least --memory is {math.ceil(least / 2**20)}MiB{verdict}.")
     print(f"The run folder reaches {format_size(planned.peak_disk)} with its working files.")
-    print(
-        "Times are those of a 2021 server core. Other CPUs and data can halve or double them."
-    )
+    print("Times are those of a 2021 server core. Other CPUs and data can halve or double them.")
