@@ -15,6 +15,7 @@ from cellsne.core.stored_names import stored_as
 from cellsne.errors import InputError, warn
 from cellsne.kernels.preprocess import products
 from cellsne.kernels.vector.strips import STRIP
+from cellsne.kernels.vector.tiles import aligned_zeros
 from cellsne.preprocess.eigen import TOLERANCE, Product, leading_eigenvectors
 from cellsne.preprocess.expression import with_values
 from cellsne.preprocess.gram import RunningGram
@@ -131,7 +132,7 @@ def scores(matrix: Csr, model: Model) -> np.ndarray:
     out = np.empty((cells, len(center)), np.float32)
     for first in range(0, len(center), STRIP):
         own, width = slice(first, first + STRIP), min(STRIP, len(center) - first)
-        strip, sums = products.aligned(len(loadings), STRIP), products.aligned(cells, STRIP)
+        strip, sums = (aligned_zeros((rows, STRIP), float) for rows in (len(loadings), cells))
         strip[:, :width], sums[:, :width] = loadings[:, own], -center[own]
         products.add_product(*kernel_arrays(matrix), strip, sums)
         out[:, own] = sums[:, :width]

@@ -7,6 +7,7 @@ import numpy as np
 from cellsne.core.sparse import Csr
 from cellsne.kernels.preprocess import products
 from cellsne.kernels.vector.strips import STRIP
+from cellsne.kernels.vector.tiles import aligned_zeros
 from cellsne.preprocess.sums import kernel_arrays
 
 # A block with a larger share of non-zeros is multiplied by BLAS, as a dense matrix.
@@ -53,7 +54,7 @@ class RunningGram:
         split = products.SplitGram(
             place=np.argsort(order).astype(np.uint32),
             common=self._genes - rare,
-            strips=products.aligned(-(-(self._genes - rare) // STRIP) * self._genes * STRIP),
+            strips=aligned_zeros((-(-(self._genes - rare) // STRIP) * self._genes * STRIP,), float),
             triangle=np.zeros(rare * (rare + 1) // 2),
         )
         if self._triangle.any():

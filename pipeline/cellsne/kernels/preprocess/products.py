@@ -3,13 +3,13 @@
 Every sum runs over the cells, or the genes, in their order, however the work is laid out.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from cellsne.kernels._jit import inline_kernel, lean_kernel
 from cellsne.kernels.vector.strips import STRIP, add_scaled, read_strip, write_strip
+from cellsne.kernels.vector.tiles import aligned_zeros
 
 
 class SplitGram(NamedTuple):
@@ -42,16 +42,8 @@ def new_gram_scratch(cells: int, genes: int, entries: int) -> GramScratch:
     cell, own, rare_gene = np.empty((3, entries + 1), np.uint32)
     value, rare_value = np.empty((2, entries + 1))
     ends, first_rare = np.zeros(genes + 1, np.uint64), np.empty(cells, np.uint32)
-    return GramScratch(
-        ends, cell, value, own, first_rare, rare_gene, rare_value, aligned(cells, STRIP)
-    )
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """Zeros that begin at a cache line, so that no load of a strip straddles two."""
-    spare = np.zeros(math.prod(shape) + 8)
-    skipped = -spare.ctypes.data % 64 // 8
-    return spare[skipped : skipped - 8].reshape(shape)
+    panel = aligned_zeros((cells, STRIP), float)
+    return GramScratch(ends, cell, value, own, first_rare, rare_gene, rare_value, panel)
 
 
 @inline_kernel

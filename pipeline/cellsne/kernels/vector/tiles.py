@@ -16,13 +16,14 @@ from cellsne.kernels.vector.simd import INT, LANES, pick, register
 # Columns are moved this many at a time.
 COLUMNS = 4
 _HALF = LANES // 2
+_CACHE_LINE = 64
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An array of 32-bit items that starts at a cache line, so that no tile straddles two."""
-    size = math.prod(shape)
-    flat: np.ndarray = np.zeros(size + LANES, dtype)
-    start = -flat.ctypes.data // 4 % LANES
+    """Zeros that begin at a cache line, so that no load of a tile or a strip straddles two."""
+    size, item = math.prod(shape), np.dtype(dtype).itemsize
+    flat: np.ndarray = np.zeros(size + _CACHE_LINE // item, dtype)
+    start = -flat.ctypes.data % _CACHE_LINE // item
     return flat[start : start + size].reshape(shape)
 
 
